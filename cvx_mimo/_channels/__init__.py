@@ -1,0 +1,1 @@
+"""Where channels come from: random draws and stored files."""

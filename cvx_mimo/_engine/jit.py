@@ -1,0 +1,73 @@
+"""How kernels are compiled, and how the one entry point is cached on disk."""
+
+import contextlib
+import hashlib
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import compiler, event
+
+from cvx_mimo._engine import llvm_arrays, llvm_values  # noqa: F401  (they register `lanes` with Numba)
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# No kernel allocates, so none needs reference counts.
+OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+
+
+class _Deferring(compiler.Compiler):
+    """Leaves whole-module optimisation to the entry point.
+
+    Numba would optimise each kernel again inside every caller, which adds half to the compile time.
+    """
+
+    def compile_extra(self, func: Any) -> Any:
+        library = self.state.targetctx.codegen().create_library(func.__qualname__)
+        library._optimize_final_module = lambda: None
+        self.state.library = library
+        return super().compile_extra(func)
+
+
+def kernel(function: Function) -> Function:
+    """Marks a function that only other kernels call."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, pipeline_class=_Deferring, **OPTIONS)(function))
+
+
+def inlined(function: Function) -> Function:
+    """Marks a kernel that is pasted into its caller, as one that returns a record must be."""
+    return cast(Function, numba.njit(inline="always", **OPTIONS)(function))
+
+
+def compile_entry_point(function: Function, signature: Any) -> Function:
+    """Loads `function` from Numba's cache, or compiles it for `signature` and says so."""
+    if numba.config.DISABLE_JIT:
+        return function
+    # Numba names cache files after the function and watches only that function's own file.
+    function.__qualname__ = f"{function.__name__}_{_source_digest()}"
+    compiled = numba.njit(nogil=True, **OPTIONS)(function)
+    with contextlib.suppress(RuntimeError):  # no folder is writable, so each process compiles
+        compiled.enable_caching()
+    with event.install_listener("numba:compile", _Announcement()):
+        compiled.compile(signature)
+    compiled.disable_compile()
+    return cast(Function, compiled)
+
+
+def _source_digest() -> str:
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    return hashlib.sha256(b"".join(sources)).hexdigest()[:16]
+
+
+class _Announcement(event.Listener):
+    made = False
+
+    def on_start(self, event: Any) -> None:
+        if not self.made:
+            print("cvx_mimo: compiling the solver for this machine (once, under 30 s)", file=sys.stderr, flush=True)
+        self.made = True
+
+    def on_end(self, event: Any) -> None:
+        pass

@@ -1,0 +1,138 @@
+"""Dense linear algebra on eight users at once. Unless it says otherwise, a kernel takes one block."""
+
+import math
+
+from cvx_mimo._engine.jit import kernel
+from cvx_mimo._engine.lanes import LANES, LaneArray, Lanes, abs2, conj, maximum, splat, sqrt, total, where
+
+UNDERFLOW_GUARD = 1e-140  # its square is still a normal number
+OVERFLOW_GUARD = 1e100
+
+
+@kernel
+def multiply(U: LaneArray, H: LaneArray, out: LaneArray, rx: int, tx: int) -> None:
+    """out = U H."""
+    for a in range(rx):
+        for t in range(tx):
+            acc = U[a, 0] * H[0, t]
+            for b in range(1, rx):
+                acc += U[a, b] * H[b, t]
+            out[a, t] = acc
+
+
+@kernel
+def whiten(H: LaneArray, L: LaneArray, B: LaneArray, rx: int, tx: int) -> None:
+    """B = H L⁻ᴴ, by substitution. B may be H."""
+    for j in range(tx):
+        reciprocal = L.at[j, j].real
+        for a in range(rx):
+            acc = H[a, j]
+            for i in range(j):
+                acc -= B[a, i] * conj(splat(L.at[j, i]))
+            B[a, j] = acc * reciprocal
+
+
+@kernel
+def row_products(A: LaneArray, B: LaneArray, out: LaneArray, rows: int, rx: int, tx: int) -> None:
+    """The first `rows` rows of the upper triangle of A Bᴴ."""
+    for a in range(rows):
+        for b in range(a, rx):
+            acc = A[a, 0] * conj(B[b, 0])
+            for t in range(1, tx):
+                acc += A[a, t] * conj(B[b, t])
+            out[a, b] = acc
+
+
+@kernel
+def sum_outer_products(Z: LaneArray, Y: LaneArray, count: int, S: LaneArray, tx: int) -> None:
+    """S = Σ zᴴ y over all lanes of the first `count` columns of Z and Y; the sum must be Hermitian."""
+    for j in range(tx):
+        S[(tx - 1) // LANES, j] = 0.0  # the lanes past tx
+    for i in range(tx):
+        for j in range(i + 1):
+            acc = splat(0j)
+            for m in range(count):
+                acc += conj(Z[i, m]) * Y[j, m]
+            entry = total(acc)
+            S.at[j, i] = entry.conjugate()
+            S.at[i, j] = entry
+
+
+@kernel
+def factor_identity_plus(A: LaneArray, tx: int) -> float:
+    """Overwrites A with the Cholesky factor of I + A, reciprocals on the diagonal; returns the log det.
+
+    The identity is never added to A, so the result keeps its relative accuracy at any low SNR.
+    """
+    log_det, excess = 0.0, 0.0  # the determinant so far is exp(log_det) · (1 + excess)
+    for j in range(tx):
+        blocks = range(j // LANES, (tx + LANES - 1) // LANES)
+        for k in blocks:
+            acc = A[k, j]
+            for i in range(j):
+                acc -= A[k, i] * conj(splat(A.at[j, i]))
+            A[k, j] = acc
+        pivot = A.at[j, j].real
+        if pivot < 0.0:
+            pivot = 0.0
+        reciprocal = 1.0 / math.sqrt(1.0 + pivot)
+        for k in blocks:
+            A[k, j] = A[k, j] * reciprocal
+        A.at[j, j] = reciprocal
+        excess += pivot + excess * pivot
+        if excess > OVERFLOW_GUARD:
+            log_det, excess = log_det + math.log1p(excess), 0.0
+    return log_det + math.log1p(excess)
+
+
+@kernel
+def exceeds(G: LaneArray, ceiling: float, scratch: LaneArray, rx: int) -> Lanes:
+    """The lanes where G has an eigenvalue of `ceiling` or more: there, ceiling·I − G has no LDLᴴ factor."""
+    failed = splat(0.0)
+    for a in range(rx):
+        for b in range(a, rx):
+            acc = G[a, b]
+            for i in range(a):
+                acc += conj(scratch[i, a]) * scratch[i, b] * scratch[i, i].real
+            scratch[a, b] = acc
+        pivot = ceiling - scratch[a, a].real
+        failed = where(pivot > 0.0, failed, 1.0)
+        scratch[a, a] = where(failed > 0.0, 0.0, 1.0 / maximum(pivot, UNDERFLOW_GUARD))
+    return failed > 0.0
+
+
+@kernel
+def jacobi_sweep(X: LaneArray, U: LaneArray, blocks: int, rx: int) -> None:
+    """Rotates each pair of streams of every block so that their part of X is diagonal, larger first.
+
+    ``Uᴴ X U`` is unchanged. Blocks are the inner loop, to overlap their square roots.
+    """
+    for a in range(rx - 1):
+        for b in range(a + 1, rx):
+            for k in range(blocks):
+                x, u = X[k], U[k]
+                coupling = x[a, b]
+                mean = 0.5 * (x[a, a].real + x[b, b].real)
+                lead = 0.5 * (x[a, a].real - x[b, b].real) + UNDERFLOW_GUARD
+                radius = sqrt(lead * lead + abs2(coupling))
+                x[a, a], x[b, b], x[a, b] = mean + radius, mean - radius, splat(0.0)
+
+                # Of the two formulas for the top eigenvector, take the one that does not cancel.
+                leg = radius + maximum(lead, -lead) + UNDERFLOW_GUARD
+                norm = 1.0 / sqrt(leg * leg + abs2(coupling))
+                c = where(lead > 0.0, leg, conj(coupling)) * norm
+                s = where(lead > 0.0, coupling, leg) * norm
+                for i in range(rx):
+                    u[a, i], u[b, i] = _rotated(c, s, u[a, i], u[b, i])
+                for i in range(a):
+                    x[i, a], x[i, b] = _rotated(conj(c), conj(s), x[i, a], x[i, b])
+                for i in range(a + 1, b):
+                    x[a, i], below = _rotated(c, s, x[a, i], conj(x[i, b]))
+                    x[i, b] = conj(below)
+                for i in range(b + 1, rx):
+                    x[a, i], x[b, i] = _rotated(c, s, x[a, i], x[b, i])
+
+
+@kernel
+def _rotated(c: Lanes, s: Lanes, y: Lanes, z: Lanes) -> tuple[Lanes, Lanes]:
+    return c * y + s * z, conj(c) * z - conj(s) * y

@@ -1,0 +1,208 @@
+"""Compiles the arithmetic of `lanes` to LLVM vector instructions.
+
+A real value is one vector and a complex value two, real and imaginary parts apart. Each rule below
+works on such *parts*: a list of one or two vectors. LLVM fits the vectors to whatever CPU it meets.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import lower_builtin, make_attribute_wrapper, models, register_model, type_callable
+
+from cvx_mimo._engine import lanes
+from cvx_mimo._engine.lanes import LANES
+
+Parts: TypeAlias = list[ir.Value]
+
+INT32 = ir.IntType(32)
+VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+ZERO = ir.Constant(VECTOR, [0.0] * LANES)
+FUSE = ("contract",)  # allows fused multiply-adds, and no other liberty with rounding
+
+
+class LanesType(types.Type):
+    """Real, complex or boolean lanes."""
+
+
+class VectorLanes(LanesType):
+    def __init__(self, name: str, vector: ir.VectorType) -> None:
+        super().__init__(name)
+        self.vector = vector
+
+
+class ComplexLanes(LanesType):
+    pass
+
+
+REAL = VectorLanes("RealLanes", VECTOR)
+MASK = VectorLanes("MaskLanes", ir.VectorType(ir.IntType(1), LANES))
+COMPLEX = ComplexLanes("ComplexLanes")
+
+
+@register_model(VectorLanes)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: VectorLanes) -> None:
+        super().__init__(manager, kind, kind.vector)
+
+
+@register_model(ComplexLanes)
+class _ComplexModel(models.StructModel):
+    def __init__(self, manager: Any, kind: ComplexLanes) -> None:
+        super().__init__(manager, kind, [("real", REAL), ("imag", REAL)])
+
+
+make_attribute_wrapper(ComplexLanes, "real", "real")
+make_attribute_wrapper(ComplexLanes, "imag", "imag")
+
+
+def is_complex(kind: types.Type) -> bool:
+    return kind in (COMPLEX, types.complex128)
+
+
+def split(builder: ir.IRBuilder, kind: types.Type, value: ir.Value) -> Parts:
+    return [builder.extract_value(value, i) for i in (0, 1)] if is_complex(kind) else [value]
+
+
+def join(builder: ir.IRBuilder, parts: Parts) -> ir.Value:
+    return parts[0] if len(parts) == 1 else cgutils.make_anonymous_struct(builder, parts)
+
+
+def vectors(builder: ir.IRBuilder, kind: types.Type, value: ir.Value) -> Parts:
+    """The parts of lanes, or of a number copied to every lane."""
+    parts = split(builder, kind, value)
+    if isinstance(kind, LanesType):
+        return parts
+    first_lane = ir.Constant(ir.VectorType(INT32, LANES), [0] * LANES)
+    return [builder.shuffle_vector(builder.insert_element(ZERO, x, INT32(0)), ZERO, first_lane) for x in parts]
+
+
+def widened(parts: Parts, count: int) -> Parts:
+    return parts + [ZERO] * (count - len(parts))
+
+
+def _call(builder: ir.IRBuilder, name: str, returns: ir.Type, *args: ir.Value, **flags: Any) -> ir.Value:
+    signature = ir.FunctionType(returns, [arg.type for arg in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args, **flags)
+
+
+def _rule(*functions: Any, returns: Callable[..., types.Type]) -> Callable[[Callable[..., Parts]], None]:
+    """Compiles `functions` with the decorated rule whenever an argument is lanes."""
+
+    def register(rule: Callable[..., Parts]) -> None:
+        arity = rule.__code__.co_argcount - 1
+
+        def infer(*kinds: types.Type) -> types.Type | None:
+            known = all(isinstance(k, LanesType) or k in (types.float64, types.complex128) for k in kinds)
+            return returns(*kinds) if known and any(isinstance(k, LanesType) for k in kinds) else None
+
+        def lower(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
+            parts = [vectors(builder, k, x) for k, x in zip(signature.args, args, strict=True)]
+            return join(builder, rule(builder, *parts))
+
+        # Numba reads the arity from a typer's own signature.
+        typer = [lambda x: infer(x), lambda x, y: infer(x, y), lambda x, y, z: infer(x, y, z)][arity - 1]
+        operands = (LanesType, types.Number)
+        patterns: Any = [
+            [(LanesType,)],
+            [(LanesType, LanesType), (LanesType, types.Number), (types.Number, LanesType)],
+            [(LanesType, x, y) for x in operands for y in operands],
+        ][arity - 1]
+        for function in functions:
+            type_callable(function)(lambda context: typer)
+            for pattern in patterns:
+                lower_builtin(function, *pattern)(lower)
+
+    return register
+
+
+def _widest(*kinds: types.Type) -> types.Type:
+    return COMPLEX if any(map(is_complex, kinds)) else REAL
+
+
+def _real_only(result: types.Type) -> Callable[..., types.Type]:
+    return lambda *kinds: None if any(map(is_complex, kinds)) else result
+
+
+@_rule(operator.add, operator.iadd, returns=_widest)
+def _add(b: ir.IRBuilder, x: Parts, y: Parts) -> Parts:
+    return [b.fadd(p, q, flags=FUSE) for p, q in zip(x, y, strict=False)] + x[len(y) :] + y[len(x) :]
+
+
+@_rule(operator.sub, operator.isub, returns=_widest)
+def _subtract(b: ir.IRBuilder, x: Parts, y: Parts) -> Parts:
+    return [b.fsub(p, q, flags=FUSE) for p, q in zip(widened(x, len(y)), y, strict=False)] + x[len(y) :]
+
+
+@_rule(operator.mul, returns=_widest)
+def _multiply(b: ir.IRBuilder, x: Parts, y: Parts) -> Parts:
+    terms = [b.fmul(p, q, flags=FUSE) for p in x for q in y]
+    if len(terms) < 4:
+        return terms
+    return [b.fsub(terms[0], terms[3], flags=FUSE), b.fadd(terms[1], terms[2], flags=FUSE)]
+
+
+@_rule(operator.truediv, returns=_real_only(REAL))
+def _divide(b: ir.IRBuilder, x: Parts, y: Parts) -> Parts:
+    return [b.fdiv(x[0], y[0])]
+
+
+@_rule(operator.neg, returns=_widest)
+def _negate(b: ir.IRBuilder, x: Parts) -> Parts:
+    return [b.fneg(p) for p in x]
+
+
+@_rule(operator.gt, returns=_real_only(MASK))
+def _greater(b: ir.IRBuilder, x: Parts, y: Parts) -> Parts:
+    return [b.fcmp_ordered(">", x[0], y[0])]
+
+
+@_rule(lanes.conj, returns=_widest)
+def _conj(b: ir.IRBuilder, x: Parts) -> Parts:
+    return [x[0], *map(b.fneg, x[1:])]
+
+
+@_rule(lanes.abs2, returns=lambda x: REAL if x == COMPLEX else None)
+def _abs2(b: ir.IRBuilder, x: Parts) -> Parts:
+    return [b.fadd(*(b.fmul(p, p, flags=FUSE) for p in x), flags=FUSE)]
+
+
+@_rule(lanes.sqrt, returns=_real_only(REAL))
+def _sqrt(b: ir.IRBuilder, x: Parts) -> Parts:
+    return [_call(b, f"llvm.sqrt.v{LANES}f64", VECTOR, x[0])]
+
+
+@_rule(lanes.maximum, returns=_real_only(REAL))
+def _maximum(b: ir.IRBuilder, x: Parts, y: Parts) -> Parts:
+    return [b.select(b.fcmp_ordered(">", x[0], y[0]), x[0], y[0])]
+
+
+@_rule(lanes.where, returns=_widest)
+def _where(b: ir.IRBuilder, mask: Parts, x: Parts, y: Parts) -> Parts:
+    return [b.select(mask[0], p, q) for p, q in zip(widened(x, len(y)), widened(y, len(x)), strict=True)]
+
+
+@_rule(lanes.total, returns={REAL: types.float64, COMPLEX: types.complex128, MASK: types.int64}.get)
+def _total(b: ir.IRBuilder, x: Parts) -> Parts:
+    if x[0].type == MASK.vector:
+        return [b.ctpop(b.zext(b.bitcast(x[0], ir.IntType(LANES)), ir.IntType(64)))]
+    name, double = f"llvm.vector.reduce.fadd.v{LANES}f64", VECTOR.element
+    return [_call(b, name, double, double(-0.0), p, fastmath=("reassoc",)) for p in x]
+
+
+@_rule(lanes.largest, returns=_real_only(types.float64))
+def _largest(b: ir.IRBuilder, x: Parts) -> Parts:
+    return [_call(b, f"llvm.vector.reduce.fmax.v{LANES}f64", VECTOR.element, x[0], fastmath=("nnan",))]
+
+
+@type_callable(lanes.splat)
+def _type_splat(context: Any) -> Callable[[types.Type], types.Type]:
+    return lambda x: {types.float64: REAL, types.complex128: COMPLEX}.get(x)
+
+
+@lower_builtin(lanes.splat, types.Number)
+def _splat(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
+    return join(builder, vectors(builder, signature.args[0], args[0]))

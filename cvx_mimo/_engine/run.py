@@ -1,0 +1,85 @@
+"""The engine's door: NumPy arrays in, NumPy arrays out."""
+
+import threading
+from functools import cache, lru_cache
+from typing import Any
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+from cvx_mimo._engine import loop
+from cvx_mimo._engine.jit import compile_entry_point
+from cvx_mimo._engine.lanes import LANES
+from cvx_mimo._engine.workspace import BROKEN, CROWDED, OPTIMAL, RUNNING, STATE
+
+STRETCH_WORK = 3e8  # multiplications between returns to Python, which alone can notice Ctrl-C
+NOTHING = np.empty((0, 0, 0, 0), complex)
+
+_compiling = threading.Lock()
+
+
+@cache
+def _compiled() -> Any:
+    read = numba.types.Array(numba.complex128, 4, "C", readonly=True)
+    states = numba.from_dtype(STATE)[::1]
+    arrays = (read, read, numba.complex128[:, :, :, ::1], states, numba.float64[::1])
+    return compile_entry_point(loop.advance, (*arrays, numba.int64, numba.float64, numba.int64))
+
+
+def load() -> Any:
+    """The compiled `loop.advance`."""
+    with _compiling:
+        return _compiled()
+
+
+@lru_cache(maxsize=256)
+def _plan(users: int, rx: int, tx: int, powered: int) -> tuple[Any, int, int, int]:
+    """The kernel, the room of the working set, the words of memory, and the iterations in one stretch."""
+    advance = load()
+    room = min(users, 2 * powered + min(2 * tx * tx, 12 * tx) + 8 * LANES)
+    shape_only = np.empty((1, users, rx, tx), complex)
+    words = advance(shape_only, NOTHING, NOTHING, np.zeros(1, STATE), np.empty(0), room, 1.0, 0)
+    iteration_work = (users + 30 * room) * rx * (rx + tx) ** 2
+    return advance, room, words, max(1, int(STRETCH_WORK / iteration_work))
+
+
+class Run:
+    """One problem on its way to the optimum. `Q` is feasible after each call of `advance`."""
+
+    def __init__(self, H: NDArray[Any], power: float, tol: float, start: NDArray[Any] | None) -> None:
+        """`H` is ``(1, users, rx, tx)``, whitened; `start` and `Q` have the same leading axis."""
+        self.H, self.power, self.tol = np.ascontiguousarray(H, complex), power, tol
+        self.iterations = 0
+        self._prepare(start)
+
+    def _prepare(self, start: NDArray[Any] | None) -> None:
+        _, users, rx, tx = self.H.shape
+        self.start = NOTHING if start is None else np.ascontiguousarray(start, complex)
+        self.kernel, self.room, words, self.stretch = _plan(users, rx, tx, 0 if start is None else _powered(start))
+        self.Q = np.zeros((1, users, rx, rx), complex)
+        self.memory = np.empty(words)
+        self.states = np.frombuffer(bytearray(STATE.itemsize), STATE)
+        self.states["power"] = self.power
+        self.earlier = self.iterations
+
+    def advance(self, stop: int) -> None:
+        """Iterates up to `stop` iterations in all, or for one stretch if that is less."""
+        stop = min(stop, self.iterations + self.stretch) - self.earlier
+        self.kernel(self.H, self.start, self.Q, self.states, self.memory, self.room, self.tol, stop)
+        _, status, iterations, value, price = self.states.item()[:5]
+        if status == BROKEN:
+            raise FloatingPointError("the solver broke down numerically; please report these channels")
+        self.iterations = self.earlier + iterations
+        self.value: float = value
+        self.marginal: float = price / self.power
+        self.optimal, self.running = status == OPTIMAL, status == RUNNING
+        if status == CROWDED:
+            self._prepare(self.Q)
+            self.advance(self.iterations)
+
+
+def _powered(start: NDArray[Any]) -> int:
+    """The most users with power in any one problem, in whole blocks so that plans can be shared."""
+    count = int((start.real.diagonal(0, 2, 3) > 0).any(axis=2).sum(axis=1).max())
+    return -(-count // LANES) * LANES

@@ -1,0 +1,178 @@
+"""Channels: checked, padded to one shape, and whitened so that the noise is 1."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cvx_mimo._inputs.numbers import HERMITIAN_TOLERANCE, Array, double, first_false, herm, name_user, numeric
+
+ENERGY_RANGE = (1e-280, 1e280)
+
+
+class Channels(NamedTuple):
+    H: Array
+    """A private, whitened copy, ``(tones, users, rx, tx)``. Missing antennas are rows of zeros."""
+    whitener: Array | float
+    """What the caller's channels were multiplied by: a number, ``(tones, users, 1, 1)``, or a matrix a user."""
+    energy: float
+    """The squared norm of H."""
+    antennas: tuple[int, ...] | None = None
+    """Each user's antennas, if the caller passed a sequence."""
+    toned: bool = False
+    """Whether the caller passed the axis of tones."""
+
+    def as_given(self, blocks: Array, *, square: bool = True) -> Any:
+        """Per-user matrices, read-only, in the container and the sizes that the caller used."""
+        blocks.setflags(write=False)
+        if self.antennas is None:
+            return blocks if self.toned else blocks[0]
+        return tuple(b[:rx, :rx] if square else b[:rx] for b, rx in zip(blocks[0], self.antennas, strict=True))
+
+    def squares(self, value: Any, name: str) -> Array:
+        """The reverse of `as_given`: one ``(rx, rx)`` matrix for each user, padded and checked."""
+        tones, users, rx, _ = self.H.shape
+        if self.antennas is None:
+            shape = (tones, users, rx, rx)[not self.toned :]
+            blocks = numeric(value, name)
+            if blocks.shape != shape:
+                raise ValueError(f"{name} must have shape {shape}, one matrix for each user, got {blocks.shape}")
+        else:
+            if not hasattr(value, "__len__") or len(value) != users:
+                raise ValueError(f"{name} must hold one matrix for each of the {users} users")
+            matrices = [numeric(matrix, f"{name} of user {k}") for k, matrix in enumerate(value)]
+            for k, (matrix, n) in enumerate(zip(matrices, self.antennas, strict=True)):
+                if matrix.shape != (n, n):
+                    raise ValueError(f"{name} of user {k} must have shape {(n, n)}, got {matrix.shape}")
+            blocks = _padded(matrices, rx, rx)
+        if not math.isfinite(np.vdot(blocks, blocks).real):
+            require_finite(blocks, name)
+        return blocks.reshape(tones, users, rx, rx)
+
+    @property
+    def rx(self) -> tuple[int, ...]:
+        """Each user's antennas."""
+        return self.antennas or (self.H.shape[2],) * self.H.shape[1]
+
+
+def read_channels(H: Any, noise: Any = 1.0, noise_cov: Any = None, *, toned: bool = False) -> Channels:
+    antennas = None
+    if toned:
+        H = numeric(H, "H")
+        if H.ndim != 4:
+            raise ValueError(f"H must have shape (tones, users, rx, tx), got {H.shape}")
+    elif _is_sequence(H):
+        H, antennas = _read_sequence(H)
+    else:
+        H = numeric(H, "H")
+        if H.ndim != 3:
+            raise ValueError(_wrong_axes(H.shape))
+    if H.size == 0:
+        raise ValueError(f"H must have at least one user and one antenna at each end, got shape {H.shape}")
+
+    given, H = H, double(H if toned else H[None])
+    whitener: Array | float = 1.0
+    unit_noise = type(noise) in (float, int) and noise == 1
+    if noise_cov is not None:
+        if not unit_noise:
+            raise ValueError("give noise or noise_cov, not both")
+        require_finite(given, "H")
+        whitener = _inverse_roots(Channels(H, 1.0, 0.0, antennas, toned), noise_cov)
+        H = whitener @ H
+    elif not unit_noise:
+        whitener = read_noise(noise, given.shape[:-2]) ** -0.5
+        with np.errstate(over="ignore", invalid="ignore"):
+            H *= whitener
+
+    energy = float(np.vdot(H, H).real)
+    if not ENERGY_RANGE[0] < energy < ENERGY_RANGE[1]:
+        require_finite(given, "H")
+        if given.any():
+            raise ValueError("H squared over noise is beyond the range of double precision; change their units")
+    return Channels(H, whitener, energy, antennas, toned)
+
+
+def read_noise(noise: Any, shape: tuple[int, ...], leading: str = "tone") -> Any:
+    """A positive number, or an array that broadcasts against ``(*shape, rx, tx)``."""
+    if type(noise) is float and 0 < noise < math.inf:
+        return noise
+    noise = numeric(noise, "noise", real=True).astype(float)
+    if noise.ndim == 0:
+        if not 0 < noise < math.inf:
+            raise ValueError(f"noise must be positive and finite, got {noise}")
+        return float(noise)
+    if noise.ndim != len(shape) or any(n not in (1, m) for n, m in zip(noise.shape, shape, strict=True)):
+        wanted = f"one value for each of {shape[0]} users"
+        if len(shape) > 1:
+            wanted = f"one axis for each of H's {shape}, such as {(*[1] * (len(shape) - 1), shape[-1])} for users"
+        raise ValueError(f"noise must be a scalar or have {wanted}, got shape {noise.shape}")
+    good = (noise > 0) & np.isfinite(noise)
+    if not good.all():
+        index = first_false(good)
+        raise ValueError(f"noise must be positive and finite, but {name_user(index, leading)} has {noise[index]}")
+    return noise[..., None, None]
+
+
+def require_finite(blocks: Array, name: str) -> None:
+    good = np.isfinite(blocks).all(axis=(-2, -1))
+    if not good.all():
+        raise ValueError(f"{name} must be finite, but {name_user(first_false(good))} has a NaN or an infinity")
+
+
+def _is_sequence(H: Any) -> bool:
+    if isinstance(H, np.ndarray):
+        return H.dtype.kind == "O" and H.ndim == 1
+    return isinstance(H, Sequence) and not isinstance(H, str | bytes)
+
+
+def _read_sequence(H: Any) -> tuple[Array, tuple[int, ...]]:
+    matrices = [numeric(h, f"H of user {k}") for k, h in enumerate(H)]
+    if not matrices:
+        raise ValueError("H must hold at least one user")
+    if matrices[0].ndim != 2 and len({h.shape for h in matrices}) == 1:
+        raise ValueError(_wrong_axes((len(matrices), *matrices[0].shape)))
+    for k, h in enumerate(matrices):
+        if h.ndim != 2 or h.size == 0:
+            raise ValueError(f"H of user {k} must be a matrix (rx, tx) with entries, got shape {h.shape}")
+        if h.shape[1] != matrices[0].shape[1]:
+            raise ValueError(f"H of user {k} has tx = {h.shape[1]} columns, but user 0 has {matrices[0].shape[1]}")
+    antennas = tuple(len(h) for h in matrices)
+    return _padded(matrices, max(antennas), matrices[0].shape[1]), antennas
+
+
+def _padded(matrices: Sequence[Array], rows: int, columns: int) -> Array:
+    any_complex = any(matrix.dtype.kind == "c" for matrix in matrices)
+    blocks = np.zeros((len(matrices), rows, columns), complex if any_complex else float)
+    for block, matrix in zip(blocks, matrices, strict=True):
+        block[: matrix.shape[0], : matrix.shape[1]] = matrix
+    return blocks
+
+
+def _wrong_axes(shape: tuple[int, ...]) -> str:
+    message = f"H must have shape (users, rx, tx) or be a sequence of (rx, tx) matrices, got shape {shape}"
+    if len(shape) == 2:
+        return (
+            f"{message}: pass H[None] for one user with {shape[0]} antennas, "
+            f"or H[:, None] for {shape[0]} users with one antenna each"
+        )
+    return message
+
+
+def _inverse_roots(channels: Channels, noise_cov: Any) -> Array:
+    """noise_cov^(−1/2) for each user."""
+    covariances = double(channels.squares(noise_cov, "noise_cov"))
+    roots = np.zeros_like(covariances)
+    antennas = np.array(channels.rx)
+    for rx in np.unique(antennas):
+        users = np.flatnonzero(antennas == rx)
+        N = covariances[:, users, :rx, :rx]
+        values, vectors = np.linalg.eigh((N + herm(N)) / 2)
+        symmetric = np.abs(N - herm(N)).max(axis=(2, 3)) <= HERMITIAN_TOLERANCE * np.abs(N).max(axis=(2, 3))
+        good = symmetric & (values[..., 0] > 1e-15 * values[..., -1])
+        if not good.all():
+            tone, user = first_false(good)
+            who = name_user((tone, int(users[user]))[not channels.toned :])
+            raise ValueError(f"noise_cov of {who} must be Hermitian and positive definite")
+        roots[:, users, :rx, :rx] = (vectors / np.sqrt(values)[..., None, :]) @ herm(vectors)
+    return roots

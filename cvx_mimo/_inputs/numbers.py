@@ -1,0 +1,95 @@
+"""Checks on numbers and arrays. Every error names the argument and, where there is one, the user."""
+
+import math
+import operator
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+HERMITIAN_TOLERANCE = 1e-6  # loose enough for matrices computed in single precision
+
+
+def herm(A: Array) -> Array:
+    """The conjugate transpose of the last two axes."""
+    return A.conj().swapaxes(-1, -2)
+
+
+def numeric(value: Any, name: str, *, real: bool = False) -> Array:
+    """`value` as an array of numbers, not copied."""
+    if type(value) is not np.ndarray:
+        if np.ma.is_masked(value):
+            raise ValueError(f"{name} has masked entries; fill them first")
+        try:
+            if hasattr(value, "is_dcp"):  # NumPy would take a CVXPY expression apart, entry by entry
+                raise TypeError
+            value = np.asarray(value)
+        except ValueError:
+            raise ValueError(f"{name} must be a regular array, but its rows differ in length") from None
+        except TypeError:
+            raise TypeError(f"{name} must hold numbers, got a {type(value).__name__}") from None
+    if value.dtype.kind not in ("biuf" if real else "biufc"):
+        raise TypeError(f"{name} must hold {'real ' * real}numbers, got dtype {value.dtype}")
+    return value
+
+
+def double(array: Array) -> Array:
+    """A contiguous copy in double precision, real if `array` is."""
+    return array.astype(complex if array.dtype.kind == "c" else float, order="C")
+
+
+def scalar(value: Any, name: str, *, positive: bool = False) -> float:
+    """A finite number that is not negative."""
+    if type(value) is not float:
+        array = numeric(value, name, real=True)
+        if array.size != 1:
+            raise ValueError(f"{name} must be one number, got shape {array.shape}")
+        value = float(array.item())
+    if not 0 <= value < math.inf or (positive and value == 0):
+        raise ValueError(f"{name} must be finite and {'positive' if positive else 'not negative'}, got {value}")
+    return value
+
+
+def count(value: Any, name: str, *, least: int = 0) -> int:
+    try:
+        number = int(value) if isinstance(value, float) and value.is_integer() else operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be a whole number, got {value!r}") from None
+    if number < least:
+        raise ValueError(f"{name} must be at least {least}, got {number}")
+    return number
+
+
+def one_each(value: Any, name: str, size: int, *, item: str = "user", infinite: bool = False) -> Array:
+    """One number for each of `size` items, none negative; a scalar stands for all."""
+    array = numeric(value, name, real=True).astype(float)
+    if array.shape not in ((), (size,)):
+        raise ValueError(f"{name} must be a scalar or one value for each of {size} {item}s, got shape {array.shape}")
+    array = np.full(size, array)
+    good = (array >= 0) & (infinite | np.isfinite(array))
+    if not good.all():
+        first = int(np.argmin(good))
+        expected = "not negative" if infinite else "finite and not negative"
+        raise ValueError(f"{name} must be {expected}, but {item} {first} has {array[first]}")
+    return array
+
+
+def first_false(good: Any) -> tuple[int, ...]:
+    return tuple(int(i) for i in np.unravel_index(np.argmin(good), good.shape))
+
+
+def name_user(index: tuple[int, ...], leading: str = "tone") -> str:
+    """Such as "user 3", or "user 3 of tone 17" for the index (17, 3)."""
+    *lead, user = index
+    return f"user {user}" + (f" of {leading} {lead[0] if len(lead) == 1 else tuple(lead)}" if lead else "")
+
+
+def hermitian(matrix: Array, name: str) -> Array:
+    """`matrix` with its rounding errors of symmetry removed."""
+    if not np.isfinite(matrix).all():
+        raise ValueError(f"{name} must be finite")
+    if np.abs(matrix - herm(matrix)).max() > HERMITIAN_TOLERANCE * np.abs(matrix).max():
+        raise ValueError(f"{name} must be Hermitian")
+    return (matrix + herm(matrix)) / 2

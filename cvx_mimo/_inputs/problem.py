@@ -1,0 +1,102 @@
+"""The problem and the settings of one solve."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cvx_mimo._inputs.channels import Channels
+from cvx_mimo._inputs.numbers import Array, count, one_each, scalar
+
+SNR_RANGE = (1e-60, 1e18)
+"""For the strongest user's power·‖H_k‖²/noise. Above it, rounding errors in H rise over the noise."""
+
+
+class Problem(NamedTuple):
+    channels: Channels
+    power: float
+    weights: Array | None = None
+    caps: Array | None = None
+
+    @property
+    def H(self) -> Array:
+        return self.channels.H
+
+    @property
+    def plain(self) -> bool:
+        """Whether this is the sum rate under one budget."""
+        return self.weights is None and self.caps is None
+
+    @property
+    def spendable(self) -> float:
+        return self.power if self.caps is None else min(self.power, float(self.caps.sum()))
+
+    def zeros(self) -> Array:
+        """Covariances with no power."""
+        tones, users, rx, _ = self.H.shape
+        return np.zeros((tones, users, rx, rx), self.H.dtype)
+
+
+class Settings(NamedTuple):
+    algorithm: str = "cgp"
+    tol: float = 1e-8
+    max_iters: int | None = None
+    time_limit: float = math.inf
+    start: Array | None = None
+    history: bool = False
+    verbose: bool = False
+    options: Mapping[str, Any] | None = None
+
+
+def read_problem(channels: Channels, power: Any, weights: Any = None, user_power: Any = None) -> Problem:
+    caps = None
+    if weights is not None:
+        weights = one_each(weights, "weights", channels.H.shape[1])
+    if user_power is not None:
+        caps = one_each(user_power, "user_power", channels.H.shape[1], infinite=power is not None)
+        power = caps.sum() if power is None else power
+    elif power is None:
+        raise ValueError("power may be None only when user_power is given")
+    problem = Problem(channels, scalar(power, "power"), weights, caps)
+    spendable = problem.spendable
+    if (
+        spendable
+        and channels.energy
+        and not SNR_RANGE[0] * channels.H.size < spendable * channels.energy < SNR_RANGE[1]
+    ):
+        require_snr_in_range(spendable, float((np.abs(channels.H) ** 2).sum(axis=(2, 3)).max()))
+    return problem
+
+
+def require_snr_in_range(power: float, gain: float, whose: str = "the strongest user") -> None:
+    if not SNR_RANGE[0] <= power * gain <= SNR_RANGE[1]:
+        low, high = (10 * math.log10(limit) for limit in SNR_RANGE)
+        raise ValueError(
+            f"power, H and noise give {whose} an SNR of {10 * (math.log10(power) + math.log10(gain)):.0f} dB, "
+            f"outside the supported {low:.0f} to {high:.0f} dB; check their units"
+        )
+
+
+def read_settings(
+    channels: Channels,
+    algorithm: str = "cgp",
+    tol: Any = 1e-8,
+    max_iters: Any = None,
+    time_limit: Any = None,
+    start: Any = None,
+    history: bool = False,
+    verbose: bool = False,
+    options: Mapping[str, Any] | None = None,
+) -> Settings:
+    if max_iters is not None:
+        max_iters = count(max_iters, "max_iters")
+    time_limit = math.inf if time_limit is None or time_limit == math.inf else scalar(time_limit, "time_limit")
+    if start is not None:
+        start = channels.squares(start, "start")
+        start = start.astype(complex, copy=False) if channels.H.dtype.kind == "c" else start.real.astype(float)
+    if options is not None and not isinstance(options, Mapping):
+        raise TypeError(f"options must be a dict, got a {type(options).__name__}")
+    return Settings(
+        algorithm, scalar(tol, "tol", positive=True), max_iters, time_limit, start, history, verbose, options
+    )

@@ -1,0 +1,30 @@
+"""Refuses work that would not fit in memory, before the operating system ends the process for it."""
+
+import os
+import sys
+from pathlib import Path
+
+UNKNOWN_MACHINE = 8 * 2**30
+CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def capacity() -> int:
+    """The bytes that this process may use: the least of the machine's, its container's and its own limit."""
+    if sys.platform == "win32":
+        return UNKNOWN_MACHINE
+    import resource
+
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), resource.getrlimit(resource.RLIMIT_AS)[0]]
+    for path in map(Path, CONTAINER_LIMITS):
+        if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
+            limits.append(int(text))
+    return min(limit for limit in limits if limit > 0)
+
+
+def require_memory(needed: float, what: str, advice: str, error: type[Exception] = ValueError) -> None:
+    """Half of the capacity is left for the caller's own data and for the error of the estimate."""
+    if needed > 2**26 and needed > (allowed := capacity() / 2):
+        raise error(
+            f"{what} needs about {needed / 2**30:.3g} GiB of memory, and the limit here is "
+            f"{allowed / 2**30:.3g} GiB; {advice}"
+        )

@@ -1,0 +1,75 @@
+"""What any feasible Q proves: the rate that it attains, and a bound that no other Q can pass."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from cvx_mimo._inputs.numbers import Array, herm
+from cvx_mimo._inputs.problem import Problem
+from cvx_mimo._model.projection import project
+from cvx_mimo._model.rate import Rate, inner, traces
+
+ROUNDING = 1e-14
+"""The relative error allowed for in the value and the gap."""
+
+
+class Certificate(NamedTuple):
+    value: float
+    upper_bound: float
+    marginal: float
+
+    def proves(self, tol: float) -> bool:
+        return self.upper_bound - self.value <= tol * self.value
+
+
+def certify(problem: Problem, Q: Array) -> Certificate:
+    """The rate is concave, so it lies under its tangent plane at Q; the bound is that plane's maximum."""
+    rate = Rate.at(problem.H, problem.weights, Q)
+    G = rate.gradient
+    if problem.caps is None:
+        marginal = top_eigenvalue(G)
+        best = problem.power * marginal
+    else:
+        best, marginal = _spend_greedily(np.linalg.eigvalsh(G)[..., -1].max(axis=0), problem.power, problem.caps)
+    gap = max(best - inner(G, Q), 0.0)
+    if problem.plain:
+        dimension = len(G) * problem.H.shape[-1]
+        gap = dimension * math.log1p(gap / dimension)
+    if not math.isfinite(rate.value + gap):
+        raise FloatingPointError("the solver broke down numerically; please report these channels")
+    return Certificate(rate.value, rate.value * (1 + ROUNDING) + gap, marginal)
+
+
+def audit(problem: Problem, Q: Array) -> tuple[Certificate, float]:
+    """What the feasible point nearest to anyone's Q proves, and by what share of the power Q breaks a constraint."""
+    spent = traces(Q)
+    excess = [spent.sum() - problem.power, -np.linalg.eigvalsh((Q + herm(Q)) / 2).min(), np.abs(Q - herm(Q)).max()]
+    if problem.caps is not None:
+        excess.append((spent - problem.caps).max())
+    return certify(problem, project(Q, problem.power, problem.caps)), max(0.0, *excess) / (problem.spendable or 1.0)
+
+
+def multipliers(problem: Problem, Q: Array, marginal: float) -> tuple[Array, Array]:
+    """At an optimum whose budget has the dual `marginal`: the duals of each cap and of each ``Q_k ⪰ 0``."""
+    G = Rate.at(problem.H, problem.weights, Q).gradient
+    prices = np.zeros(G.shape[1])
+    if problem.caps is not None:
+        prices = np.maximum(np.linalg.eigvalsh(G)[..., -1].max(axis=0) - marginal, 0)
+    return prices, (marginal + prices)[:, None, None] * np.eye(G.shape[-1]) - G
+
+
+def top_eigenvalue(G: Array) -> float:
+    """The largest eigenvalue of any block. A block whose trace is under some diagonal entry cannot hold it."""
+    diagonals = np.einsum("...aa->...a", G).real
+    contenders = diagonals.sum(axis=-1) >= diagonals.max() * (1 - 1e-9)
+    return float(np.linalg.eigvalsh(G[contenders]).max()) if contenders.any() else math.nan
+
+
+def _spend_greedily(slopes: Array, power: float, caps: Array) -> tuple[float, float]:
+    """The most that `power` earns at these slopes within the caps, and the slope of the next unit."""
+    order = np.argsort(-slopes)
+    filled = np.minimum(caps[order], 2 * power + 1e-300).cumsum()
+    spent = np.diff(np.minimum(filled, power), prepend=0)
+    has_room = filled > power * (1 + 1e-12)
+    return float(spent @ slopes[order]), float(slopes[order][has_room][0]) if has_room.any() else 0.0

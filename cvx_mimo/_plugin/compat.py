@@ -1,0 +1,98 @@
+"""Every private CVXPY name that we use, and every difference between its versions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+from cvxpy.problems.problem import Cache, SolverStats
+from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
+from cvxpy.reductions.dcp2cone.canonicalizers.log_det_canon import log_det_canon
+from cvxpy.reductions.solution import Solution
+
+_NO_OBJECTIVE = cp.Maximize(0)
+
+
+def register_atom(atom: type, canonicalize: Callable[..., Any]) -> None:
+    """Teaches the conic reductions an atom that needs the cones of log_det."""
+    CANON_METHODS[atom] = canonicalize
+    for atoms in (cp.atoms.PSD_ATOMS, cp.atoms.EXP_ATOMS):
+        if atom not in atoms:
+            atoms.append(atom)
+
+
+def canonical_log_det(matrix: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
+    return log_det_canon(None, [matrix])
+
+
+def solver_name(solver_context: Any) -> str:
+    return str(getattr(solver_context, "solver_name", ""))
+
+
+class LazyProblem(cp.Problem):
+    """A Problem that asks `_state` for its objective and constraints only when someone reads them."""
+
+    def __init__(self) -> None:
+        super().__init__(_NO_OBJECTIVE)
+        del self._objective, self._constraints, self.args
+
+    def _state(self) -> tuple[cp.Maximize, list[cp.Constraint]]:
+        raise NotImplementedError
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("_objective", "_constraints", "args"):
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        self._objective, self._constraints = self._state()
+        self.args = [self._objective, self._constraints]
+        return getattr(self, name)
+
+    @property
+    def solution(self) -> Solution | None:
+        return self._solution or solution_of(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A cached solver cannot be pickled, and the ids in a cached program do not fit a deep copy.
+        return self.__dict__ | {"_cache": Cache(), "_solver_cache": {}, "_solution": None}
+
+    def copy(self, args: Any = None, id_objects: Any = None) -> cp.Problem:
+        if args is not None:
+            return cp.Problem(*args)
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__getstate__())
+        return twin
+
+
+def record(problem: cp.Problem, status: str, value: float, stats: SolverStats) -> None:
+    """Finishes a solve whose variables and duals are already in place.
+
+    `Problem.unpack` would evaluate the objective again, slowly, and at low SNR wrongly.
+    """
+    problem._status, problem._value, problem._solver_stats = status, value, stats
+    problem._compilation_time, problem._solve_time = stats.setup_time, stats.solve_time
+    problem._solution = None if isinstance(problem, LazyProblem) else solution_of(problem)
+
+
+def solution_of(problem: cp.Problem) -> Solution | None:
+    if problem.status is None:
+        return None
+    stats = problem.solver_stats
+    attributes = {name: getattr(stats, name) for name in ("solve_time", "setup_time", "num_iters")}
+    primal = {variable.id: variable.value for variable in problem.variables()}
+    dual = {constraint.id: constraint.dual_value for constraint in problem.constraints}
+    return Solution(
+        problem.status, problem.value, primal, dual, attributes | {cp.settings.EXTRA_STATS: stats.extra_stats}
+    )
+
+
+class _ScaledDual(cp.Variable):
+    unit = 1.0
+
+    def save_value(self, value: Any, *args: Any, **kwargs: Any) -> None:
+        super().save_value(None if value is None else value / self.unit, *args, **kwargs)
+
+
+def at_most(shares: cp.Expression, limit: Any, unit: float) -> cp.Constraint:
+    """``unit * shares <= limit`` as far as its dual goes, but well scaled for the solver whatever the unit."""
+    constraint = shares <= limit / unit
+    constraint.dual_variables = [_ScaledDual(constraint.shape)]
+    constraint.dual_variables[0].unit = unit
+    return constraint

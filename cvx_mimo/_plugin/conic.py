@@ -1,0 +1,65 @@
+"""The rate as a real, well-scaled cone program, for SCS, Clarabel and their like.
+
+The textbook ``log_det(I + Σ Hᴴ Q H)`` spans as many decades as the SNR, and conic solvers then call
+wrong answers optimal. Whitened by its value at equal powers, the matrix stays near the identity.
+"""
+
+import cvxpy as cp
+import numpy as np
+
+from cvx_mimo._inputs.numbers import Array
+from cvx_mimo._memory import require_memory
+from cvx_mimo._model.rate import Covariance, stacked
+from cvx_mimo._plugin import compat
+from cvx_mimo._plugin.coordinates import Coordinates, embedded
+
+FIRST_ORDER_SOLVERS = (cp.SCS,)
+# Peak memory, measured and rounded up.
+BYTES_PER_COEFFICIENT = 250
+BYTES_PER_NEWTON_ENTRY = 64
+
+
+def require_room(solver: str, sides: list[int], coefficients: float) -> None:
+    """Refuses log_dets of real matrices of these `sides` if they would exhaust the memory.
+
+    Each becomes a cone of twice the side, and an interior-point solver squares that cone's dimension.
+    """
+    needed = BYTES_PER_COEFFICIENT * coefficients
+    if solver not in FIRST_ORDER_SOLVERS:
+        needed += BYTES_PER_NEWTON_ENTRY * sum(float(side * (2 * side + 1)) ** 2 for side in sides)
+    require_memory(needed, f"this model under {solver}", 'use method="cgp" or fewer antennas', cp.error.SolverError)
+
+
+def conic_rate(
+    x: cp.Expression, coordinates: Coordinates, unit: float, weights: Array | None, solver: str
+) -> tuple[cp.Expression, list[cp.Constraint]]:
+    """The weighted rate of the covariances with coordinates ``unit * x``, in canonical form."""
+    H = coordinates.H * np.sqrt(unit)
+    weights = np.ones(H.shape[1]) if weights is None else weights
+    levels = np.unique(np.append(weights, 0))
+    members = [weights >= level for level in levels[1:]]
+    copies = 2 if coordinates.is_complex else 1
+    sides = [copies * min(H.shape[3], int(coordinates.antennas[users].sum())) for users in members]
+    require_room(solver, sides, sum(side**2 for side in sides) * float(coordinates.size))
+
+    rate = cp.Constant(0.0)
+    constraints: list[cp.Constraint] = []
+    for height, users in zip(np.diff(levels), members, strict=True):
+        reference = Covariance.identity(1, H.shape[3]).plus(stacked(H[:, users]) / np.sqrt(coordinates.antennas.sum()))
+        heard = reference.singular[0] > 1e-14 * reference.singular[0, 0]  # no user reaches the other directions
+        if heard.any():
+            B = (H[0] * users[:, None, None]) @ reference.whitener[0][:, heard]
+            noise = np.diag(np.tile(1 / (1 + reference.singular[0, heard] ** 2), copies))
+            signal = cp.reshape(_linear_map(B, coordinates) @ x, noise.shape, order="F")
+            log_det, cones = compat.canonical_log_det(noise + signal)
+            rate, constraints = rate + height * (log_det / copies + reference.log_det), constraints + cones
+    return rate, constraints
+
+
+def _linear_map(B: Array, coordinates: Coordinates) -> Array:
+    """The matrix that takes coordinates to the entries of the real form of ``Σ Bᴴ Q B``."""
+    terms = np.empty((coordinates.size, B.shape[2], B.shape[2]), B.dtype)
+    for users, rx, positions, basis in coordinates.groups():
+        rows = B[users, None, :rx]
+        terms[positions] = rows.conj().swapaxes(2, 3) @ basis @ rows
+    return embedded(terms).reshape(coordinates.size, -1).T

@@ -1,0 +1,242 @@
+"""One channel's variable, rate and constraints. Each is built when first read, and then holds the last answer."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse
+from cvxpy.atoms.affine.wraps import hermitian_wrap, symmetric_wrap
+from cvxpy.atoms.atom import Atom
+
+from cvx_mimo._inputs.channels import Channels
+from cvx_mimo._inputs.numbers import Array, scalar
+from cvx_mimo._inputs.problem import Problem, read_problem
+from cvx_mimo._model.certificate import multipliers
+from cvx_mimo._model.rate import Rate, rate_of_indefinite
+from cvx_mimo._plugin import compat
+from cvx_mimo._plugin.conic import conic_rate
+from cvx_mimo._plugin.coordinates import Coordinates, embedded
+from cvx_mimo._result import Result
+
+TYPICAL_SNR = 10.0
+
+
+class Pieces:
+    def __init__(
+        self, channels: Channels, power: Any, weights: Any = None, user_power: Any = None, nominal_power: Any = None
+    ) -> None:
+        if isinstance(power, cp.Expression):
+            if power.size != 1 or not power.is_real():
+                raise ValueError(f"power must be a real scalar, got an expression of shape {power.shape}")
+            self.power: cp.Expression | float = power if power.ndim == 0 else cp.sum(power)
+            self.data = read_problem(channels, 0.0, weights, user_power)
+        else:
+            self.data = read_problem(channels, power, weights, user_power)
+            self.power = self.data.power
+        self.nominal_power = None if nominal_power is None else scalar(nominal_power, "nominal_power", positive=True)
+        self.answer: Result | None = None
+        self.price = 1.0  # what the objective gains from a nat of this rate
+
+    @property
+    def has_fixed_power(self) -> bool:
+        return isinstance(self.power, float) or not self.power.variables()
+
+    def problem(self, power: float | None = None) -> Problem:
+        """The problem at `power`, or at the current value of a fixed power."""
+        if power is None and isinstance(self.power, float):
+            return self.data
+        power = value_of(self.power) if power is None else power
+        return read_problem(self.data.channels, power, self.data.weights, self.data.caps)
+
+    @cached_property
+    def unit(self) -> float:
+        """The power that the variable counts in, and at which the conic model is well scaled."""
+        if self.nominal_power is not None:
+            return self.nominal_power
+        if self.has_fixed_power and all(p.value is not None for p in parameters_of(self.power)):
+            return self.problem().spendable or typical_power(self.data.channels)
+        return typical_power(self.data.channels)
+
+    @cached_property
+    def coordinates(self) -> Coordinates:
+        return Coordinates(self.data.channels)
+
+    @cached_property
+    def variable(self) -> cp.Variable:
+        variable = cp.Variable(self.coordinates.size)
+        self._write_variable(variable)
+        return variable
+
+    @cached_property
+    def rate(self) -> "UplinkRate":
+        return UplinkRate(self.variable, self)
+
+    @cached_property
+    def limits(self) -> list[cp.Constraint]:
+        """The budget, and the caps if there are any."""
+        identity = self.coordinates.vector(self.data.zeros() + np.eye(self.data.H.shape[2]))
+        limits = [compat.at_most(identity @ self.variable, self.power, self.unit)]
+        if self._capped.any():
+            entries = (identity, np.arange(self.coordinates.size), self.coordinates.offsets)
+            traces = scipy.sparse.csr_array(entries)[np.flatnonzero(self._capped)]
+            limits.append(compat.at_most(traces @ self.variable, np.asarray(self.data.caps)[self._capped], self.unit))
+        self._write_limits(limits)
+        return limits
+
+    @cached_property
+    def cones(self) -> list[cp.Constraint]:
+        """``Q_k ⪰ 0`` for each user, or one inequality for all if each has one antenna."""
+        if self.data.H.shape[2] == 1:
+            cones = [self.variable >= 0]
+        else:
+            by_user = map(self.coordinates.of_user, range(self.data.H.shape[1]))
+            cones = [_combination(embedded(basis), self.variable[where]) >> 0 for where, basis in by_user]
+        self._write_cones(cones)
+        return cones
+
+    @property
+    def constraints(self) -> list[cp.Constraint]:
+        return self.limits + self.cones
+
+    def covariances(self) -> Array | None:
+        """The variable's value, in the units of power."""
+        if "variable" not in self.__dict__:
+            return None if self.answer is None else self.answer._blocks
+        return None if self.variable.value is None else self.unit * self.coordinates.blocks(self.variable.value)
+
+    def hold(self, answer: Result | None, price: float = 1.0) -> None:
+        """Writes `answer` into the pieces that exist, and keeps it for those that do not yet."""
+        self.answer, self.price = answer, price
+        built = self.__dict__
+        if "variable" in built:
+            self._write_variable(self.variable)
+        if "limits" in built:
+            self._write_limits(self.limits)
+        if "cones" in built:
+            self._write_cones(self.cones)
+
+    def copy_solution(self, other: "Pieces") -> None:
+        """Takes over what a solver found for the same problem in another unit."""
+        x = other.variable.value
+        self.variable.save_value(None if x is None else x * (other.unit / self.unit))
+        for ours, theirs in zip(self.constraints, other.constraints, strict=True):
+            unit = self.unit if any(ours is limit for limit in self.limits) else self.unit / other.unit
+            ours.save_dual_value(None if theirs.dual_value is None else theirs.dual_value * unit)
+
+    @property
+    def _capped(self) -> Array:
+        return np.isfinite(np.inf if self.data.caps is None else self.data.caps)
+
+    def _write_variable(self, variable: cp.Variable) -> None:
+        if self.answer is not None:
+            variable.save_value(self.coordinates.vector(self.answer._blocks) / self.unit)
+
+    def _write_limits(self, limits: list[cp.Constraint]) -> None:
+        if self.answer is not None:
+            scale = self.price * self.unit
+            limits[0].save_dual_value(scale * self.answer.marginal)
+            for caps in limits[1:]:
+                prices, _ = multipliers(self.answer._problem, self.answer._blocks, self.answer.marginal)
+                caps.save_dual_value(scale * prices[self._capped])
+
+    def _write_cones(self, cones: list[cp.Constraint]) -> None:
+        if self.answer is None:
+            return
+        _, slack = multipliers(self.answer._problem, self.answer._blocks, self.answer.marginal)
+        slack = self.price * self.unit * slack[0]
+        if slack.shape[-1] == 1:
+            cones[0].save_dual_value(slack.real.ravel())
+            return
+        for cone, block, rx in zip(cones, slack, self.data.channels.rx, strict=True):
+            cone.save_dual_value(embedded(block[:rx, :rx]) / (2 if self.coordinates.is_complex else 1))
+
+
+class Covariances(Sequence[cp.Expression]):
+    """Each user's covariance, as an expression in the units of power."""
+
+    def __init__(self, pieces: Pieces) -> None:
+        self._pieces = pieces
+
+    def __len__(self) -> int:
+        return self._pieces.data.H.shape[1]
+
+    def __getitem__(self, index: Any) -> Any:
+        user = range(len(self))[index]
+        if isinstance(user, range):
+            return [self[k] for k in user]
+        where, basis = self._pieces.coordinates.of_user(user)
+        x, basis = self._pieces.variable[where], self._pieces.unit * basis
+        if not np.iscomplexobj(basis) or basis.size == 1:
+            return symmetric_wrap(_combination(basis.real, x))
+        return hermitian_wrap(_combination(basis.real, x) + 1j * _combination(basis.imag, x))
+
+
+class UplinkRate(Atom):
+    """The (weighted) sum rate in nats, as a concave function of the pieces' variable."""
+
+    def __init__(self, x: cp.Expression, pieces: Pieces) -> None:
+        self.pieces = pieces
+        super().__init__(x)
+
+    def get_data(self) -> Any:
+        return [self.pieces]
+
+    def name(self) -> str:
+        return f"sum_rate({self.args[0].name()})"
+
+    def numeric(self, values: list[Array]) -> float:
+        data = self.pieces.data
+        return rate_of_indefinite(data.H, data.weights, self.pieces.unit * self.pieces.coordinates.blocks(values[0]))
+
+    def _grad(self, values: list[Array]) -> list[Any]:
+        pieces = self.pieces
+        rate = Rate.at(pieces.data.H, pieces.data.weights, pieces.unit * pieces.coordinates.blocks(values[0]))
+        return [scipy.sparse.csc_array(pieces.unit * pieces.coordinates.vector(rate.gradient)[:, None])]
+
+    def shape_from_args(self) -> tuple[int, ...]:
+        return ()
+
+    def sign_from_args(self) -> tuple[bool, bool]:
+        return False, False
+
+    def is_atom_convex(self) -> bool:
+        return False
+
+    def is_atom_concave(self) -> bool:
+        return True
+
+    def is_incr(self, idx: int) -> bool:
+        return False
+
+    def is_decr(self, idx: int) -> bool:
+        return False
+
+
+def canonicalize_rate(
+    rate: UplinkRate, args: list[cp.Expression], solver_context: Any = None
+) -> tuple[cp.Expression, list[cp.Constraint]]:
+    pieces = rate.pieces
+    return conic_rate(args[0], pieces.coordinates, pieces.unit, pieces.data.weights, compat.solver_name(solver_context))
+
+
+def typical_power(channels: Channels) -> float:
+    """A power at which an average link has an ordinary SNR, whatever the units."""
+    return TYPICAL_SNR * channels.H.size / channels.energy if channels.energy else 1.0
+
+
+def parameters_of(value: Any) -> list[cp.Parameter]:
+    return value.parameters() if isinstance(value, cp.Expression) else []
+
+
+def value_of(constant: Any) -> Any:
+    """The current value of a number, or of an expression without variables."""
+    for parameter in parameters_of(constant):
+        if parameter.value is None:
+            raise cp.error.ParameterError(f"the Parameter {parameter.name()} needs a value before a solve")
+    return constant.value if isinstance(constant, cp.Expression) else constant
+
+
+def _combination(matrices: Array, x: cp.Expression) -> cp.Expression:
+    return cp.reshape(matrices.reshape(len(matrices), -1).T @ x, matrices.shape[1:], order="C")

@@ -1,0 +1,92 @@
+"""The problem class."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import cvxpy as cp
+from numpy.typing import ArrayLike
+
+from cvx_mimo._inputs.channels import read_channels
+from cvx_mimo._plugin import compat
+from cvx_mimo._plugin.pieces import Covariances, Pieces
+
+RESCALE_BEYOND = 10.0
+
+
+class SumPowerMAC(compat.LazyProblem):
+    r"""The sum capacity in nats, as a ``cp.Problem`` for ``method="cgp"`` or any conic solver.
+
+    .. math:: \max \log\det\Big(I + \sum_k H_k^H Q_k H_k / \sigma_k^2\Big)
+        \quad \text{with} \quad Q_k \succeq 0, \quad \sum_k \operatorname{tr} Q_k \le P
+
+    Args:
+        H: Downlink channels, ``(users, rx, tx)`` or a sequence of ``(rx_k, tx)`` matrices.
+        power: The total power: a number, a Parameter, or a concave expression.
+        noise: The noise power: a scalar, or one value for each user.
+        noise_cov: One noise covariance for each user, instead of `noise`.
+        weights: One weight for each user's rate.
+        user_power: A cap on each user's ``tr Q_k``.
+        nominal_power: For a variable power, a guess at it. Conic solvers are most accurate near it.
+
+    Example:
+        >>> prob = cm.SumPowerMAC([[[1, 0.8], [0.5, 2]], [[0.2, 1], [2, 0.5]]], 1.0)
+        >>> round(prob.solve(method="cgp"), 4), prob.status
+        (2.2615, 'optimal')
+    """
+
+    def __init__(
+        self,
+        H: ArrayLike | Sequence[ArrayLike],
+        power: float | cp.Expression | None,
+        *,
+        noise: ArrayLike = 1.0,
+        noise_cov: ArrayLike | Sequence[ArrayLike] | None = None,
+        weights: ArrayLike | None = None,
+        user_power: ArrayLike | None = None,
+        nominal_power: float | None = None,
+    ) -> None:
+        super().__init__()
+        self._pieces = Pieces(read_channels(H, noise, noise_cov), power, weights, user_power, nominal_power)
+
+    @property
+    def Q(self) -> Sequence[cp.Expression]:
+        """Each user's covariance on the dual uplink, in the units of power."""
+        return Covariances(self._pieces)
+
+    @property
+    def rate(self) -> cp.Expression:
+        """The objective's expression. With ``constraints``, it goes into a larger model."""
+        return self._pieces.rate
+
+    @property
+    def power_constraint(self) -> cp.Constraint:
+        """The budget. Its ``dual_value`` is d capacity / d power."""
+        return self._pieces.limits[0]
+
+    def solve(self, *args: Any, **kwargs: Any) -> Any:
+        """Solves with ``method="cgp"``, or with ``solver=`` as any CVXPY problem does."""
+        pieces = self._pieces
+        if kwargs.get("method") is None and pieces.has_fixed_power and pieces.nominal_power is None:
+            power = pieces.problem().spendable
+            if power and not 1 / RESCALE_BEYOND <= power / pieces.unit <= RESCALE_BEYOND:
+                # A Parameter has moved far from where the conic model is scaled.
+                twin = self._at_current_power()
+                twin.solve(*args, **kwargs)
+                pieces.copy_solution(twin._pieces)
+                compat.record(self, twin.status, twin.value, twin.solver_stats)
+                return self.value
+        return super().solve(*args, **kwargs)
+
+    def _at_current_power(self) -> "SumPowerMAC":
+        """An unsolved problem on the same channels."""
+        data, twin = self._pieces.problem(), object.__new__(SumPowerMAC)
+        compat.LazyProblem.__init__(twin)
+        twin._pieces = Pieces(data.channels, data.power, data.weights, data.caps, self._pieces.nominal_power)
+        return twin
+
+    def _state(self) -> tuple[cp.Maximize, list[cp.Constraint]]:
+        return cp.Maximize(self.rate), self._pieces.constraints
+
+    def __repr__(self) -> str:
+        _, users, rx, tx = self._pieces.data.H.shape
+        return f"SumPowerMAC(users={users}, rx={rx}, tx={tx}, power={self._pieces.power})"

@@ -1,0 +1,120 @@
+"""Judges scored answers against a certified interval, and prints the verdicts."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from cvx_mimo._table import format_table
+
+ROUNDING = 1e-9  # how far cgp's own figures may lie from the harness's, relatively
+
+
+class Answer(NamedTuple):
+    """One solver's claims and their independent score. In a model that minimises, values are negated."""
+
+    status: str
+    claimed: float
+    attained: float  # by the nearest feasible point
+    bound: float  # on the optimum, from that point
+    infeasibility: float  # relative to the budget
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Row:
+    """One solver's line of a report. The numbers are NaN if it gave no answer."""
+
+    solver: str
+    agrees: bool
+    verdict: str
+    status: str = "failed"
+    claimed: float = math.nan
+    attained: float = math.nan
+    infeasibility: float = math.nan
+    seconds: float = math.nan
+    distance: float = math.nan
+    """From the claimed value to the certified interval, relatively; negative below it."""
+
+
+@dataclass(frozen=True, repr=False)
+class Report:
+    """What ``cm.validate`` found. It prints as a table."""
+
+    interval: tuple[float, float]
+    """The optimum lies between these, by the harness's own arithmetic."""
+    rows: tuple[Row, ...]
+    """``"CGP"`` first, then each conic solver."""
+
+    @property
+    def agrees(self) -> bool:
+        """Whether every solver answered, and every answer held."""
+        return all(row.agrees for row in self.rows)
+
+    def __repr__(self) -> str:
+        header = ["solver", "status", "claimed", "attained", "infeasibility", "seconds", "vs interval", "verdict"]
+        lines = [
+            [
+                row.solver,
+                row.status,
+                _number(row.claimed, ".10g"),
+                _number(row.attained, ".10g"),
+                _number(row.infeasibility, ".1e"),
+                _number(row.seconds, ".3g"),
+                "inside" if row.distance == 0 else _number(row.distance, "+.1e"),
+                row.verdict,
+            ]
+            for row in self.rows
+        ]
+        dissent = ", ".join(row.solver for row in self.rows if not row.agrees)
+        summary = "All solvers agree." if self.agrees else f"No agreement: see {dissent}."
+        low, high = self.interval
+        return f"Certified interval: [{low:.10g}, {high:.10g}]\n{format_table(header, lines)}\n{summary}"
+
+
+class Judge:
+    """Holds answers to the interval that cgp's point proves. That proof does not rest on cgp's word."""
+
+    def __init__(self, ours: Answer, scale: float, sign: float = 1.0) -> None:
+        self.low, self.high, self.scale, self.sign = ours.attained, ours.bound, scale or 1.0, sign
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        return (self.low, self.high) if self.sign > 0 else (-self.high, -self.low)
+
+    def our_row(self, ours: Answer, claimed_bound: float, others: list[Answer], gap: float, rounding: float) -> Row:
+        best = max(answer.attained for answer in [ours, *others])
+        faults = {
+            "its point is infeasible": not ours.infeasibility <= rounding,
+            "it claims a value that its point does not attain": not abs(ours.claimed - ours.attained)
+            <= rounding * self.scale,
+            "its upper bound is below an attained value": not claimed_bound >= best - rounding * self.scale,
+            "its point is not proven optimal": not self.high - self.low <= gap * self.scale,
+        }
+        return self._row("CGP", ours, faults, "certified")
+
+    def their_row(self, solver: str, answer: Answer, rtol: float) -> Row:
+        claim, point = self._distance(answer.claimed), self._distance(answer.attained)
+        faults = {
+            "it claims more than is possible": claim > rtol,
+            "it stopped short of the optimum": not claim >= -rtol,
+            "its point does not attain its claim": claim >= -rtol and not abs(point) <= rtol,
+            "its point is infeasible": not answer.infeasibility <= rtol,
+        }
+        return self._row(solver, answer, faults, f"agrees within {rtol:g}")
+
+    def _distance(self, value: float) -> float:
+        return (value - min(max(value, self.low), self.high)) / self.scale
+
+    def _row(self, solver: str, answer: Answer, faults: dict[str, bool], praise: str) -> Row:
+        found = [fault for fault, holds in faults.items() if holds]
+        verdict = f"{solver} is wrong: {'; '.join(found)}" if found else praise
+        distance = self._distance(answer.claimed)
+        claimed, attained = self.sign * answer.claimed, self.sign * answer.attained
+        distance = 0.0 if abs(distance) < 1e-13 else self.sign * distance
+        return Row(
+            solver, not found, verdict, answer.status, claimed, attained, answer.infeasibility, answer.seconds, distance
+        )
+
+
+def _number(value: float, form: str) -> str:
+    return "-" if math.isnan(value) else format(value, form)

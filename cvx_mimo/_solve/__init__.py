@@ -1,0 +1,1 @@
+"""Picks the algorithm for a problem and runs it."""

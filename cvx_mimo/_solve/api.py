@@ -1,0 +1,61 @@
+"""The public calls on arrays."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from cvx_mimo._inputs.channels import read_channels
+from cvx_mimo._inputs.problem import read_problem, read_settings
+from cvx_mimo._result import Result
+from cvx_mimo._solve.dispatch import solve_problem
+
+
+def solve(
+    H: ArrayLike | Sequence[ArrayLike],
+    power: float | None,
+    *,
+    noise: ArrayLike = 1.0,
+    noise_cov: ArrayLike | Sequence[ArrayLike] | None = None,
+    weights: ArrayLike | None = None,
+    user_power: ArrayLike | None = None,
+    algorithm: str = "cgp",
+    tol: float = 1e-8,
+    max_iters: int | None = None,
+    time_limit: float | None = None,
+    start: ArrayLike | Sequence[ArrayLike] | None = None,
+    history: bool = False,
+    verbose: bool = False,
+    options: Mapping[str, Any] | None = None,
+) -> Result:
+    r"""The sum capacity of a multi-user MIMO channel, in nats, with a proof.
+
+    .. math:: \max \log\det\Big(I + \sum_k H_k^H Q_k H_k / \sigma_k^2\Big)
+        \quad \text{with} \quad Q_k \succeq 0, \quad \sum_k \operatorname{tr} Q_k \le P
+
+    Args:
+        H: Downlink channels, ``(users, rx, tx)`` or a sequence of ``(rx_k, tx)`` matrices.
+        power: The total power, linear and in the unit of `noise`. May be None with `user_power`.
+        noise: The noise power: a scalar, or one value for each user.
+        noise_cov: One ``(rx, rx)`` noise covariance for each user, instead of `noise`.
+            ``Q`` then refers to the whitened channels.
+        weights: One weight for each user's rate.
+        user_power: A cap on each user's ``tr Q_k``, for a real uplink.
+        algorithm: ``"cgp"``, or one of the published methods.
+        tol: The relative gap that ``"optimal"`` proves.
+        max_iters: A limit on iterations.
+        time_limit: A limit on seconds, checked between iterations.
+        start: Covariances shaped like ``Q``, projected if they are not feasible.
+        history: Record the value and the bound at each iteration.
+        verbose: Print them.
+        options: The algorithm's own constants.
+
+    Example:
+        >>> result = cm.solve([[[1, 0.8], [0.5, 2]], [[0.2, 1], [2, 0.5]]], 1.0)
+        >>> result.status, round(result.value, 4)
+        ('optimal', 2.2615)
+    """
+    channels = read_channels(H, noise, noise_cov)
+    problem = read_problem(channels, power, weights, user_power)
+    settings = read_settings(channels, algorithm, tol, max_iters, time_limit, start, history, verbose, options)
+    return solve_problem(problem, settings)
