@@ -1,9 +1,11 @@
 """Every private CVXPY name that we use, and every difference between its versions."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
 import cvxpy as cp
+from cvxpy.lin_ops.lin_utils import ID_COUNTER, get_id
 from cvxpy.problems.problem import Cache, SolverStats
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.reductions.dcp2cone.canonicalizers.log_det_canon import log_det_canon
@@ -51,13 +53,27 @@ class LazyProblem(cp.Problem):
 
     def __getstate__(self) -> dict[str, Any]:
         # A cached solver cannot be pickled, and the ids in a cached program do not fit a deep copy.
-        return self.__dict__ | {"_cache": Cache(), "_solver_cache": {}, "_solution": None}
+        return self.__dict__ | {"_cache": Cache(), "_solver_cache": {}, "_solution": None, "_last_id": get_id()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # In another process, new variables would otherwise be given the ids of ours.
+        ID_COUNTER.count = max(ID_COUNTER.count, state.pop("_last_id"))
+        self.__dict__.update(state)
+
+    def __deepcopy__(self, memo: dict[Any, Any]) -> "LazyProblem":
+        twin = memo[id(self)] = object.__new__(type(self))
+        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        for node in memo.values():  # these hold the ids from before the copy, and crash the next conic solve
+            if isinstance(node, cp.Expression):
+                for name in [name for name in vars(node) if name.endswith("canonical_form")]:
+                    delattr(node, name)
+        return twin
 
     def copy(self, args: Any = None, id_objects: Any = None) -> cp.Problem:
         if args is not None:
             return cp.Problem(*args)
         twin = object.__new__(type(self))
-        twin.__dict__.update(self.__getstate__())
+        twin.__setstate__(self.__getstate__())
         return twin
 
 

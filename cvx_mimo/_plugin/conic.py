@@ -16,7 +16,7 @@ from cvx_mimo._plugin.coordinates import Coordinates, embedded
 FIRST_ORDER_SOLVERS = (cp.SCS,)
 # Peak memory, measured and rounded up.
 BYTES_PER_COEFFICIENT = 250
-BYTES_PER_NEWTON_ENTRY = 64
+BYTES_PER_NEWTON_ENTRY = 40
 
 
 def require_room(solver: str, sides: list[int], coefficients: float) -> None:

@@ -1,0 +1,104 @@
+"""Independent truth, for these scripts and for the tests. It imports nothing of cvx_mimo."""
+
+import cvxpy as cp
+import numpy as np
+
+
+def dagger(A):
+    return np.conj(A).swapaxes(-1, -2)
+
+
+def gaussian(rng, *shape):
+    return rng.normal(scale=0.5**0.5, size=(*shape, 2)) @ [1, 1j]
+
+
+def padded(blocks, columns=None):
+    """Matrices of unequal sizes in one array."""
+    if isinstance(blocks, np.ndarray):
+        return blocks
+    rows = max(len(block) for block in blocks)
+    out = np.zeros((len(blocks), rows, columns or np.shape(blocks[0])[1]), complex)
+    for target, block in zip(out, blocks, strict=True):
+        target[: len(block), : np.shape(block)[1]] = block
+    return out
+
+
+def interval(H, Q, power, noise=1.0, weights=None, user_power=None):
+    """The rate that Q attains and the tangent-plane bound on the optimum. Raises if Q is infeasible."""
+    H = padded(H)
+    H, Q = H / np.sqrt(np.reshape(noise, (-1, 1, 1))), padded(Q, H.shape[1])
+    users, _, tx = H.shape
+    weights = np.ones(users) if weights is None else np.asarray(weights, float)
+    caps = np.minimum(np.broadcast_to(power if user_power is None else user_power, users), power)
+    powers, beams = np.linalg.eigh(Q)
+    if np.abs(Q - dagger(Q)).max() > 1e-12 * power or powers.min() < -1e-12 * power:
+        raise AssertionError("Q is not positive semidefinite")
+    if powers.sum() > power * (1 + 1e-11) or np.any(powers.sum(axis=1) > caps * (1 + 1e-11)):
+        raise AssertionError("Q spends too much")
+
+    streams = np.sqrt(np.maximum(powers, 0))[..., None] * dagger(beams) @ H
+    value, G, below = 0.0, np.zeros(Q.shape, complex), 0.0
+    for level in np.unique(weights):
+        heard = weights >= level
+        rows = streams[heard].reshape(-1, tx)
+        rows = np.vstack([rows[rows.any(axis=1)], np.zeros((tx, tx))])
+        _, gains, axes = np.linalg.svd(rows, full_matrices=False)
+        B = H[heard] @ (dagger(axes) / np.hypot(1, gains))
+        value += (level - below) * np.log1p(gains**2).sum()
+        G[heard] += (level - below) * B @ dagger(B)
+        below = level
+    slopes = np.linalg.eigvalsh(G)[:, -1]
+    order = np.argsort(-slopes)
+    spent = np.diff(np.minimum(caps[order].cumsum(), power), prepend=0)
+    return value, value + max(spent @ slopes[order] - np.vdot(G, Q).real, 0)
+
+
+def textbook(H, power, weights=None):
+    """The model as papers state it, with a Hermitian variable for each user."""
+    Q = [cp.Variable((len(h), len(h)), hermitian=True) for h in H]
+    identity, signals = np.eye(H[0].shape[1]), [dagger(h) @ q @ h for h, q in zip(H, Q, strict=True)]
+    if weights is None:
+        rate = cp.log_det(identity + sum(signals))
+    else:
+        order = np.argsort(weights)[::-1]
+        steps = -np.diff(np.append(np.asarray(weights)[order], 0))
+        rate = sum(s * cp.log_det(identity + sum(signals[k] for k in order[: i + 1])) for i, s in enumerate(steps) if s)
+    budget = sum(cp.real(cp.trace(q)) for q in Q) <= power
+    return cp.Problem(cp.Maximize(rate), [budget, *(q >> 0 for q in Q)])
+
+
+def awkward_problem(rng):
+    """Channels and a power of a random shape, rank, likeness and SNR, and the name of their kind."""
+    users = int(np.exp(rng.uniform(0, np.log(300))))
+    rx, tx = int(rng.choice([1, 1, 2, 2, 3, 4, 4, 6, 8])), int(np.exp(rng.uniform(0, np.log(33))))
+    H = gaussian(rng, users, rx, tx)
+    kind = str(rng.choice(KINDS))
+    if kind == "real":
+        H = H.real
+    elif kind == "path loss":
+        H = H * 10 ** rng.uniform(-4, 0, (users, 1, 1))
+    elif kind == "correlated":
+        H = H @ (10 ** -np.linspace(0, rng.uniform(0, 5), tx)[:, None] * np.linalg.qr(gaussian(rng, tx, tx))[0])
+    elif kind == "low rank":
+        rank = rng.integers(1, tx + 1)
+        H = H[..., :rank] @ gaussian(rng, rank, tx)
+    elif kind == "keyhole":
+        H = H[:, :, :1] @ gaussian(rng, users, 1, tx)
+    elif kind == "line of sight":
+        angles = rng.uniform(-1, 1, (2, users, 1, 1)) * np.pi * 10 ** rng.uniform(-2, 0)
+        H = np.exp(1j * (angles[0] * np.arange(rx)[:, None] + angles[1] * np.arange(tx))) + H * 10 ** rng.uniform(-9, 0)
+    elif kind == "duplicates":
+        H = H[rng.integers(0, 1 + users // 3, users)]
+    elif kind == "near duplicates":
+        H = H[rng.integers(0, 1 + rng.integers(users), users)] + 10 ** rng.uniform(-12, -1) * gaussian(rng, *H.shape)
+    elif kind == "sparse":
+        H = H * (rng.random(H.shape) < rng.uniform(0.1, 0.6))
+    elif kind == "small integers":
+        H = rng.integers(-1, 2, H.shape).astype(float)
+    return H, 10 ** rng.uniform(*((-10, 10) if rng.random() < 0.5 else (-2, 4))), kind
+
+
+KINDS = [
+    "Rayleigh", "real", "path loss", "correlated", "low rank", "keyhole",
+    "line of sight", "duplicates", "near duplicates", "sparse", "small integers",
+]  # fmt: skip

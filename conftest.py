@@ -1,0 +1,15 @@
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import cvx_mimo as cm
+
+
+@pytest.fixture(autouse=True)
+def names_in_docstrings(doctest_namespace):
+    doctest_namespace.update(cm=cm, cp=cp, np=np)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(20070624)

@@ -1,0 +1,67 @@
+"""The engine as a program: checked execution, loading and interruption."""
+
+import sys
+
+import pytest
+from support import run_python
+
+import cvx_mimo as cm
+
+
+def test_kernels_stay_in_bounds_and_read_no_scratch():
+    """Uncompiled, every index is checked; and every word of scratch memory starts as NaN."""
+    run_python(
+        """
+        import numpy as np
+        from reference import awkward_problem
+        from support import assert_optimal
+        import cvx_mimo as cm
+
+        np.empty = lambda shape, dtype=float, **more: np.full(shape, np.nan if dtype is float else 0, dtype)
+        for seed in range(40):
+            H, power, _ = awkward_problem(np.random.default_rng(seed))
+            H = H[:20, :3, : 9 if seed % 8 == 0 else 4]
+            result = cm.solve(H, power)
+            assert_optimal(result, H, power)
+            assert_optimal(cm.solve(H, 2 * power, start=result.Q), H, 2 * power)
+        """,
+        NUMBA_DISABLE_JIT="1",
+    )
+
+
+def test_numba_loads_at_the_first_solve_and_from_the_cache():
+    cm.solve(cm.rayleigh(3, 2, 2), 1.0)
+    done = run_python("""
+        import sys
+        import cvx_mimo as cm
+
+        assert "numba" not in sys.modules
+        assert cm.solve(cm.rayleigh(3, 2, 2), 1.0).status == "optimal"
+        assert "numba" in sys.modules
+    """)
+    assert "compiling" not in done.stderr
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_ctrl_c_interrupts_a_solve():
+    run_python("""
+        import signal
+        import cvx_mimo as cm
+        from cvx_mimo._engine.run import Run
+
+        H, advance, runs = cm.rayleigh(3000, 4, 96, rng=0), Run.advance, []
+        signal.signal(signal.SIGALRM, signal.default_int_handler)
+
+        def interrupted(run, stop):
+            runs.append(run)
+            signal.setitimer(signal.ITIMER_REAL, 1e-3)
+            advance(run, stop)
+
+        Run.advance = interrupted
+        try:
+            cm.solve(H, 10.0)
+        except KeyboardInterrupt:
+            assert runs[0].states["iterations"] <= 2
+        else:
+            raise AssertionError("the solve ran to its end")
+    """)
