@@ -14,13 +14,17 @@ CASES = [
 ]
 
 
+def time_and_error(row):
+    return ("fails", "") if row.status == "failed" else (duration(row.seconds), f"{row.distance:+.0e}")
+
+
 def main():
     rows = []
     cm.validate(cm.SumPowerMAC(cm.rayleigh(3, 2, 2, rng=0), 1.0))  # warms every solver up
     for shape, db in CASES:
         report = cm.validate(cm.SumPowerMAC(cm.rayleigh(*shape, rng=0), 10 ** (db / 10)))
         ours, *theirs = report.rows
-        cells = [cell for row in theirs for cell in (duration(row.seconds), f"{row.distance:+.0e}")]
+        cells = [cell for row in theirs for cell in time_and_error(row)]
         rows.append(
             [shape, db, f"{ours.claimed:.6f}", duration(ours.seconds), *cells, "yes" if report.agrees else "no"]
         )

@@ -48,3 +48,23 @@ def run_python(code, *, cwd=None, **environment):
     )
     assert done.returncode == 0, done.stderr
     return done
+
+
+def clarabel(problem):
+    """Chordal decomposition can put the duals of complex PSD constraints 1% off."""
+    return problem.solve(solver="CLARABEL", chordal_decomposition_enable=False)
+
+
+def assert_solves_like_clarabel(build, *, duals=True, **options):
+    ours, theirs = build(), build()
+    ours.solve(method="cgp", **options)
+    clarabel(theirs)
+    assert (ours.status, ours.solver_stats.solver_name) == ("optimal", "CGP")
+    assert [ours.value, ours.objective.value] == approx([theirs.value] * 2, rel=2e-6, abs=1e-7)
+    for mine, reference in zip(ours.constraints, theirs.constraints, strict=True):
+        assert np.max(mine.violation()) <= 1e-7
+        if type(mine).__name__ == "PSD":  # violation() sees only the real part
+            assert np.linalg.eigvalsh(mine.expr.value).min() >= -1e-7
+        for got, want in zip(mine.dual_variables, reference.dual_variables, strict=True) if duals else ():
+            assert np.abs(got.value - want.value).max() <= 2e-3 * (1 + np.abs(want.value).max()), str(mine)[:80]
+    return ours

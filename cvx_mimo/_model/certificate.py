@@ -50,9 +50,9 @@ def audit(problem: Problem, Q: Array) -> tuple[Certificate, float]:
     return certify(problem, project(Q, problem.power, problem.caps)), max(0.0, *excess) / (problem.spendable or 1.0)
 
 
-def multipliers(problem: Problem, Q: Array, marginal: float) -> tuple[Array, Array]:
-    """At an optimum whose budget has the dual `marginal`: the duals of each cap and of each ``Q_k ⪰ 0``."""
-    G = Rate.at(problem.H, problem.weights, Q).gradient
+def multipliers(problem: Problem, Q: Array, marginal: float, worth: float = 1.0) -> tuple[Array, Array]:
+    """The duals of each cap and each ``Q_k ⪰ 0``, at an optimum of ``worth · rate`` whose budget's is `marginal`."""
+    G = worth * Rate.at(problem.H, problem.weights, Q).gradient
     prices = np.zeros(G.shape[1])
     if problem.caps is not None:
         prices = np.maximum(np.linalg.eigvalsh(G)[..., -1].max(axis=0) - marginal, 0)

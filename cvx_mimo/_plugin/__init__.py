@@ -2,9 +2,10 @@
 
 import cvxpy as cp
 
-from cvx_mimo._plugin import compat, method, pieces
+from cvx_mimo._plugin import atom, compat, method, pieces
 
 
 def register() -> None:
     cp.Problem.register_solve("cgp", method.solve)
     compat.register_atom(pieces.UplinkRate, pieces.canonicalize_rate)
+    compat.register_atom(atom.SumCapacity, atom.canonicalize_capacity)

@@ -1,17 +1,93 @@
 """Every private CVXPY name that we use, and every difference between its versions."""
 
 import copy
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.affine.wraps import hermitian_wrap as hermitian_wrap
+from cvxpy.atoms.affine.wraps import symmetric_wrap as symmetric_wrap
+from cvxpy.atoms.atom import Atom as Atom
 from cvxpy.lin_ops.lin_utils import ID_COUNTER, get_id
-from cvxpy.problems.problem import Cache, SolverStats
+from cvxpy.problems.problem import Cache
+from cvxpy.problems.problem import SolverStats as SolverStats
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.reductions.dcp2cone.canonicalizers.log_det_canon import log_det_canon
 from cvxpy.reductions.solution import Solution
+from cvxpy.reductions.solvers.defines import INSTALLED_SOLVERS as INSTALLED_SOLVERS
+from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 
 _NO_OBJECTIVE = cp.Maximize(0)
+
+COMPLEX_PSD_DUAL = 1.0 if tuple(map(int, re.findall(r"\d+", cp.__version__)[:3])) >= (1, 9, 2) else 0.5
+"""The share of a complex PSD constraint's multiplier that CVXPY reports."""
+
+
+def _subclasses(kind: Any) -> dict[str, Any]:
+    return {name: c for child in kind.__subclasses__() for name, c in _subclasses(child).items()} | {
+        kind.__name__: kind
+    }
+
+
+AFFINE_ATOMS = _subclasses(AffAtom)
+
+
+def is_affine_atom(node: Any) -> bool:
+    """Whether `node` is linear in any one of its arguments."""
+    return isinstance(node, AffAtom) and (len(node.args) > 1 or node.is_atom_affine())
+
+
+def index_key(node: Any) -> tuple[slice, ...]:
+    """The slices that an `index` node takes. CVXPY writes "down to the start" as a stop of −1."""
+    return tuple(slice(s.start, None if s.stop is None or s.stop < 0 else s.stop, s.step) for s in node.key)
+
+
+def bare_variable(expression: cp.Expression) -> cp.Variable | None:
+    """The variable, if `expression` is one with nothing but zeros added, as in ``Q >> 0``."""
+    found = None
+    for node in expression.args if type(expression) is AFFINE_ATOMS["AddExpression"] else [expression]:
+        if found is None and type(node) is cp.Variable:
+            found = node
+            continue
+        while type(node).__name__ in ("NegExpression", "Promote"):
+            node = node.args[0]
+        if (
+            type(node) is not cp.Constant
+            or type(node.value) not in (np.ndarray, np.float64)
+            or np.count_nonzero(node.value)
+        ):
+            return None
+    return found if found is not None and found.shape == expression.shape else None
+
+
+def has_exponential_cones(solver: str) -> bool:
+    return solver in SOLVER_MAP_CONIC and cp.constraints.ExpCone in SOLVER_MAP_CONIC[solver].SUPPORTED_CONSTRAINTS
+
+
+class ConcaveScalar(Atom):
+    """What our atoms have in common."""
+
+    def shape_from_args(self) -> tuple[int, ...]:
+        return ()
+
+    def sign_from_args(self) -> tuple[bool, bool]:
+        return False, False
+
+    def is_atom_convex(self) -> bool:
+        return False
+
+    def is_atom_concave(self) -> bool:
+        return True
+
+    def is_incr(self, idx: int) -> bool:
+        return False
+
+    def is_decr(self, idx: int) -> bool:
+        return False
 
 
 def register_atom(atom: type, canonicalize: Callable[..., Any]) -> None:
@@ -49,7 +125,7 @@ class LazyProblem(cp.Problem):
 
     @property
     def solution(self) -> Solution | None:
-        return self._solution or solution_of(self)
+        return self._solution or (self.status and solution_of(self, self.variables()))
 
     def __getstate__(self) -> dict[str, Any]:
         # A cached solver cannot be pickled, and the ids in a cached program do not fit a deep copy.
@@ -77,26 +153,36 @@ class LazyProblem(cp.Problem):
         return twin
 
 
-def record(problem: cp.Problem, status: str, value: float, stats: SolverStats) -> None:
+def record(
+    problem: cp.Problem, status: str, value: float, stats: SolverStats, variables: Iterable[cp.Variable] | None = None
+) -> None:
     """Finishes a solve whose variables and duals are already in place.
 
     `Problem.unpack` would evaluate the objective again, slowly, and at low SNR wrongly.
     """
     problem._status, problem._value, problem._solver_stats = status, value, stats
     problem._compilation_time, problem._solve_time = stats.setup_time, stats.solve_time
-    problem._solution = None if isinstance(problem, LazyProblem) else solution_of(problem)
+    problem._solution = None if variables is None else solution_of(problem, variables)
 
 
-def solution_of(problem: cp.Problem) -> Solution | None:
-    if problem.status is None:
-        return None
+def solution_of(problem: cp.Problem, variables: Iterable[cp.Variable]) -> Solution:
     stats = problem.solver_stats
     attributes = {name: getattr(stats, name) for name in ("solve_time", "setup_time", "num_iters")}
-    primal = {variable.id: variable.value for variable in problem.variables()}
+    primal = {variable.id: variable.value for variable in variables}
     dual = {constraint.id: constraint.dual_value for constraint in problem.constraints}
     return Solution(
         problem.status, problem.value, primal, dual, attributes | {cp.settings.EXTRA_STATS: stats.extra_stats}
     )
+
+
+@contextmanager
+def values_kept(variables: list[cp.Variable]) -> Iterator[None]:
+    values = [variable._value for variable in variables]
+    try:
+        yield
+    finally:
+        for variable, value in zip(variables, values, strict=True):
+            variable._value = value
 
 
 class _ScaledDual(cp.Variable):

@@ -1,5 +1,7 @@
 """The plugin's own error."""
 
+import re
+
 import cvxpy as cp
 
 
@@ -7,3 +9,13 @@ class StructureError(cp.error.SolverError):
     """``method="cgp"`` does not cover this model. The message names the term that stands in the way."""
 
     __module__ = "cvx_mimo"
+
+
+def quote(node: cp.Expression | cp.Constraint) -> str:
+    """A short form of a term or a constraint, for a message."""
+    text = re.sub(r"\[\[.*?\]\]", "[..]", " ".join(str(node).split()))
+    return f"`{text if len(text) <= 120 else text[:80] + ' ... ' + text[-35:]}`"
+
+
+class NotConvexError(StructureError, cp.error.DCPError):
+    """No solver covers this model."""

@@ -7,8 +7,6 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse
-from cvxpy.atoms.affine.wraps import hermitian_wrap, symmetric_wrap
-from cvxpy.atoms.atom import Atom
 
 from cvx_mimo._inputs.channels import Channels
 from cvx_mimo._inputs.numbers import Array, scalar
@@ -37,7 +35,6 @@ class Pieces:
             self.power = self.data.power
         self.nominal_power = None if nominal_power is None else scalar(nominal_power, "nominal_power", positive=True)
         self.answer: Result | None = None
-        self.price = 1.0  # what the objective gains from a nat of this rate
 
     @property
     def has_fixed_power(self) -> bool:
@@ -106,9 +103,9 @@ class Pieces:
             return None if self.answer is None else self.answer._blocks
         return None if self.variable.value is None else self.unit * self.coordinates.blocks(self.variable.value)
 
-    def hold(self, answer: Result | None, price: float = 1.0) -> None:
+    def hold(self, answer: Result) -> None:
         """Writes `answer` into the pieces that exist, and keeps it for those that do not yet."""
-        self.answer, self.price = answer, price
+        self.answer = answer
         built = self.__dict__
         if "variable" in built:
             self._write_variable(self.variable)
@@ -116,6 +113,14 @@ class Pieces:
             self._write_limits(self.limits)
         if "cones" in built:
             self._write_cones(self.cones)
+
+    def pay_cones(self, slack: Array | None) -> None:
+        """Sets the duals of `cones` from the multipliers of the covariances, or clears them."""
+        self.answer = None
+        if slack is not None:
+            self._pay(self.cones, slack)
+        for cone in self.cones if slack is None else ():
+            cone.save_dual_value(None)
 
     def copy_solution(self, other: "Pieces") -> None:
         """Takes over what a solver found for the same problem in another unit."""
@@ -135,19 +140,19 @@ class Pieces:
 
     def _write_limits(self, limits: list[cp.Constraint]) -> None:
         if self.answer is not None:
-            scale = self.price * self.unit
-            limits[0].save_dual_value(scale * self.answer.marginal)
+            limits[0].save_dual_value(self.unit * self.answer.marginal)
             for caps in limits[1:]:
                 prices, _ = multipliers(self.answer._problem, self.answer._blocks, self.answer.marginal)
-                caps.save_dual_value(scale * prices[self._capped])
+                caps.save_dual_value(self.unit * prices[self._capped])
 
     def _write_cones(self, cones: list[cp.Constraint]) -> None:
-        if self.answer is None:
-            return
-        _, slack = multipliers(self.answer._problem, self.answer._blocks, self.answer.marginal)
-        slack = self.price * self.unit * slack[0]
-        if slack.shape[-1] == 1:
-            cones[0].save_dual_value(slack.real.ravel())
+        if self.answer is not None:
+            self._pay(cones, multipliers(self.answer._problem, self.answer._blocks, self.answer.marginal)[1][0])
+
+    def _pay(self, cones: list[cp.Constraint], slack: Array) -> None:
+        slack = self.unit * (slack if self.coordinates.is_complex else slack.real)
+        if self.data.H.shape[2] == 1:
+            cones[0].save_dual_value(slack[:, 0, 0].real)
             return
         for cone, block, rx in zip(cones, slack, self.data.channels.rx, strict=True):
             cone.save_dual_value(embedded(block[:rx, :rx]) / (2 if self.coordinates.is_complex else 1))
@@ -169,11 +174,11 @@ class Covariances(Sequence[cp.Expression]):
         where, basis = self._pieces.coordinates.of_user(user)
         x, basis = self._pieces.variable[where], self._pieces.unit * basis
         if not np.iscomplexobj(basis) or basis.size == 1:
-            return symmetric_wrap(_combination(basis.real, x))
-        return hermitian_wrap(_combination(basis.real, x) + 1j * _combination(basis.imag, x))
+            return compat.symmetric_wrap(_combination(basis.real, x))
+        return compat.hermitian_wrap(_combination(basis.real, x) + 1j * _combination(basis.imag, x))
 
 
-class UplinkRate(Atom):
+class UplinkRate(compat.ConcaveScalar):
     """The (weighted) sum rate in nats, as a concave function of the pieces' variable."""
 
     def __init__(self, x: cp.Expression, pieces: Pieces) -> None:
@@ -194,24 +199,6 @@ class UplinkRate(Atom):
         pieces = self.pieces
         rate = Rate.at(pieces.data.H, pieces.data.weights, pieces.unit * pieces.coordinates.blocks(values[0]))
         return [scipy.sparse.csc_array(pieces.unit * pieces.coordinates.vector(rate.gradient)[:, None])]
-
-    def shape_from_args(self) -> tuple[int, ...]:
-        return ()
-
-    def sign_from_args(self) -> tuple[bool, bool]:
-        return False, False
-
-    def is_atom_convex(self) -> bool:
-        return False
-
-    def is_atom_concave(self) -> bool:
-        return True
-
-    def is_incr(self, idx: int) -> bool:
-        return False
-
-    def is_decr(self, idx: int) -> bool:
-        return False
 
 
 def canonicalize_rate(

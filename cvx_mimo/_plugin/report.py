@@ -6,8 +6,6 @@ from typing import NamedTuple
 
 from cvx_mimo._table import format_table
 
-ROUNDING = 1e-9  # how far cgp's own figures may lie from the harness's, relatively
-
 
 class Answer(NamedTuple):
     """One solver's claims and their independent score. In a model that minimises, values are negated."""
@@ -18,6 +16,15 @@ class Answer(NamedTuple):
     bound: float  # on the optimum, from that point
     infeasibility: float  # relative to the budget
     seconds: float
+
+    @classmethod
+    def without_point(cls, status: str, seconds: float) -> "Answer":
+        """From a solver that says infeasible or unbounded."""
+        return cls(status, math.nan, math.nan, math.nan, math.nan, seconds)
+
+    @property
+    def has_point(self) -> bool:
+        return not self.status.startswith(("infeasible", "unbounded"))
 
 
 @dataclass(frozen=True)
@@ -68,13 +75,15 @@ class Report:
         dissent = ", ".join(row.solver for row in self.rows if not row.agrees)
         summary = "All solvers agree." if self.agrees else f"No agreement: see {dissent}."
         low, high = self.interval
-        return f"Certified interval: [{low:.10g}, {high:.10g}]\n{format_table(header, lines)}\n{summary}"
+        heading = "No optimum" if math.isnan(low) else f"Certified interval: [{low:.10g}, {high:.10g}]"
+        return f"{heading}\n{format_table(header, lines)}\n{summary}"
 
 
 class Judge:
     """Holds answers to the interval that cgp's point proves. That proof does not rest on cgp's word."""
 
     def __init__(self, ours: Answer, scale: float, sign: float = 1.0) -> None:
+        self.ours = ours
         self.low, self.high, self.scale, self.sign = ours.attained, ours.bound, scale or 1.0, sign
 
     @property
@@ -82,7 +91,11 @@ class Judge:
         return (self.low, self.high) if self.sign > 0 else (-self.high, -self.low)
 
     def our_row(self, ours: Answer, claimed_bound: float, others: list[Answer], gap: float, rounding: float) -> Row:
-        best = max(answer.attained for answer in [ours, *others])
+        feasible = [answer.attained for answer in others if answer.has_point]
+        if not ours.has_point:
+            refuted = ours.status.startswith("infeasible") and bool(feasible)
+            return self._row("CGP", ours, {"another solver's point is feasible": refuted}, "no point to score")
+        best = max([ours.attained, *feasible])
         faults = {
             "its point is infeasible": not ours.infeasibility <= rounding,
             "it claims a value that its point does not attain": not abs(ours.claimed - ours.attained)
@@ -93,6 +106,9 @@ class Judge:
         return self._row("CGP", ours, faults, "certified")
 
     def their_row(self, solver: str, answer: Answer, rtol: float) -> Row:
+        if not (answer.has_point and self.ours.has_point):
+            agrees = answer.status.split("_")[0] == self.ours.status.split("_")[0]
+            return self._row(solver, answer, {f"cgp finds the model {self.ours.status}": not agrees}, "agrees")
         claim, point = self._distance(answer.claimed), self._distance(answer.attained)
         faults = {
             "it claims more than is possible": claim > rtol,

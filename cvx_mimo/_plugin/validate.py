@@ -5,45 +5,153 @@ import warnings
 from collections.abc import Sequence
 
 import cvxpy as cp
+import numpy as np
 
 from cvx_mimo._inputs.numbers import scalar
+from cvx_mimo._inputs.problem import Settings
 from cvx_mimo._model.certificate import audit
-from cvx_mimo._plugin.conic import FIRST_ORDER_SOLVERS
+from cvx_mimo._model.rate import traces
+from cvx_mimo._plugin import compat, method
+from cvx_mimo._plugin.conic import FIRST_ORDER_SOLVERS, require_room
 from cvx_mimo._plugin.problem import SumPowerMAC
-from cvx_mimo._plugin.report import ROUNDING, Answer, Judge, Report, Row
+from cvx_mimo._plugin.recognise.model import Model
+from cvx_mimo._plugin.recognise.terms import Term
+from cvx_mimo._plugin.report import Answer, Judge, Report, Row
+from cvx_mimo._solve.dispatch import solve_problem
 from cvx_mimo._solve.engine import engine
+
+PROVEN_GAP = 1e-6
 
 
 def validate(prob: cp.Problem, *, solvers: Sequence[str] | None = None, rtol: float | None = None) -> Report:
-    """Checks ``method="cgp"`` against conic solvers."""
+    """Solves `prob` with ``method="cgp"`` and with conic solvers, and scores every answer from its covariances.
+
+    Args:
+        prob: Any model that ``"cgp"`` covers. It is left as it was.
+        solvers: The names of the conic solvers. The default is SCS and Clarabel.
+        rtol: How far a conic answer may lie from the certified interval and from feasible, relatively.
+            The default is 1e-3 for SCS and 1e-5 for interior-point solvers.
+
+    Returns:
+        A report that prints as a table, with `agrees`, `interval` and `rows`.
+
+    Example:
+        >>> cm.validate(cm.SumPowerMAC(cm.rayleigh(5, 2, 3, rng=0), 10.0)).agrees
+        True
+    """
+    if not isinstance(prob, cp.Problem):
+        raise TypeError(f"prob must be a cp.Problem, got a {type(prob).__name__}")
     names = [cp.SCS, cp.CLARABEL] if solvers is None else [solvers] if isinstance(solvers, str) else list(solvers)
     if not names:
         raise ValueError("solvers must name at least one solver")
     rtol = None if rtol is None else scalar(rtol, "rtol", positive=True)
-    engine()
-    twin = prob._at_current_power()
-    ours = _attempt(twin, method="cgp")
-    judge = Judge(ours, ours.attained)
-    answers, rows = [], []
-    for name in map(str.upper, names):
-        try:
-            answers.append(_attempt(prob._at_current_power(), solver=name))
-        except Exception as error:
-            rows.append(Row(name, False, f"no answer: {error}"))
-        else:
-            rows.append(judge.their_row(name, answers[-1], rtol or (1e-3 if name in FIRST_ORDER_SOLVERS else 1e-5)))
-    first = judge.our_row(ours, twin.solver_stats.extra_stats.upper_bound, answers, 1e-6, ROUNDING)
-    return Report(judge.interval, (first, *rows))
-
-
-def _attempt(prob: SumPowerMAC, **how: str) -> Answer:
-    began = time.perf_counter()
-    with warnings.catch_warnings():
+    engine()  # before any clock starts
+    is_plain = isinstance(prob, SumPowerMAC) and prob._pieces.has_fixed_power
+    leaves = [] if is_plain else [*prob.variables(), *(v for c in prob.constraints for v in c.dual_variables)]
+    with warnings.catch_warnings(), compat.values_kept(leaves):
         warnings.simplefilter("ignore")
-        prob.solve(**how)
-    seconds = time.perf_counter() - began
-    Q = prob._pieces.covariances()
-    if Q is None:
-        raise cp.error.SolverError(f"its status is {prob.status}")
-    proof, infeasibility = audit(prob._pieces.problem(), Q)
-    return Answer(prob.status, prob.value, proof.value, proof.upper_bound, infeasibility, seconds)
+        subject = _Plain(prob) if isinstance(prob, SumPowerMAC) and is_plain else _General(prob)
+        ours, claimed_bound = subject.solve_by_cgp()
+        judge, answers, rows = Judge(ours, subject.scale(ours), subject.sign), [], []
+        for name in map(str.upper, names):
+            try:
+                answers.append(subject.solve_by(name))
+            except Exception as error:  # whatever went wrong, the row says so
+                rows.append(Row(name, False, f"no answer: {error}"))
+            else:
+                rows.append(judge.their_row(name, answers[-1], rtol or (1e-3 if name in FIRST_ORDER_SOLVERS else 1e-5)))
+    # The answer to a larger model cannot be projected, so it refutes a bound only if it is feasible as it stands.
+    witnesses = [answer for answer in answers if subject.is_direct or answer.infeasibility <= 1e-9]
+    return Report(judge.interval, (judge.our_row(ours, claimed_bound, witnesses, PROVEN_GAP, subject.rounding), *rows))
+
+
+class _Plain:
+    """A `SumPowerMAC` at a constant power. Each solver gets a copy."""
+
+    sign, rounding, is_direct = 1.0, 1e-9, True
+
+    def __init__(self, prob: SumPowerMAC) -> None:
+        self.prob = prob
+
+    def scale(self, ours: Answer) -> float:
+        return ours.attained
+
+    def solve_by_cgp(self) -> tuple[Answer, float]:
+        twin = self.prob._at_current_power()
+        return self._score(twin, _seconds(twin, method="cgp")), twin.solver_stats.extra_stats.upper_bound
+
+    def solve_by(self, solver: str) -> Answer:
+        twin = self.prob._at_current_power()
+        return self._score(twin, _seconds(twin, solver=solver))
+
+    def _score(self, twin: SumPowerMAC, seconds: float) -> Answer:
+        Q = twin._pieces.covariances()
+        if Q is None:
+            raise cp.error.SolverError(f"its status is {twin.status}")
+        proof, infeasibility = audit(twin._pieces.problem(), Q)
+        return Answer(twin.status, twin.value, proof.value, proof.upper_bound, infeasibility, seconds)
+
+
+class _General:
+    """Any other model. The solvers take turns at its variables."""
+
+    def __init__(self, prob: cp.Problem) -> None:
+        self.prob, self.began = prob, time.perf_counter()
+        self.model = Model(cp.Problem(prob.objective, prob.constraints))
+        self.sign, self.is_direct = self.model.outline.sign, self.model.rate_prices() is not None
+        self.rounding = 1e-9 if self.is_direct else PROVEN_GAP
+        self.sizes: dict[int, float] = {}
+
+    def scale(self, ours: Answer) -> float:
+        """The objective's size without its constants, so that an offset can neither hide an error nor inflate it."""
+        value, objective = self.sign * ours.attained, self.model.outline.objective
+        if self.is_direct:
+            return abs(value - self.model.value([0.0] * len(self.model.terms)))
+        return max(abs(value - objective.offset.real.item()), 1e-2 * objective.size(self.sizes, offset=False))
+
+    def solve_by_cgp(self) -> tuple[Answer, float]:
+        outcome = method.solve_model(self.model, Settings())
+        seconds = time.perf_counter() - self.began
+        self.sizes = outcome.sizes.of if outcome.sizes else {}
+        if not outcome.results:
+            return Answer.without_point(outcome.status, seconds), np.nan
+        answer = self._score(outcome.status, self.model.value([result.value for result in outcome.results]), seconds)
+        if not self.is_direct:  # only the master bounds a larger model
+            answer = answer._replace(bound=max(self.sign * outcome.bound, answer.attained))
+        return answer, self.sign * outcome.bound
+
+    def solve_by(self, solver: str) -> Answer:
+        log_dets = [node for node, _, _ in self.model.outline.log_dets.values()]
+        sides = [node.args[0].shape[0] * (1 + node.args[0].is_complex()) for node in log_dets]
+        require_room(solver, sides, max(sides, default=0) ** 2 * self.model.outline.layout.size)
+        twin = cp.Problem(self.prob.objective, self.prob.constraints)
+        seconds = _seconds(twin, solver=solver)
+        if twin.status not in cp.settings.SOLUTION_PRESENT:
+            return Answer.without_point(twin.status, seconds)
+        return self._score(twin.status, twin.value, seconds)
+
+    def _score(self, status: str, claimed: float, seconds: float) -> Answer:
+        model = self.model
+        scores = [self._score_term(term, Q) for term, Q in zip(model.terms, model.covariances(), strict=True)]
+        rates, bounds, breaches = zip(*scores, strict=True)
+        breach = max([*breaches, *(statement.breach(model.shown(rates), self.sizes) for statement in model.rest)])
+        attained, bound = self.sign * model.value(rates), self.sign * model.value(bounds)
+        return Answer(status, self.sign * claimed, attained, bound, breach, seconds)
+
+    def _score_term(self, term: Term, Q: np.ndarray | None) -> tuple[float, float, float]:
+        power = term.power
+        if Q is None:  # the atom shows no covariances, so it is given the best ones for its power
+            power = max(term.supply.value({}).item(), 0.0) if term.supply else 0.0
+            Q = solve_problem(term.problem(power), Settings())._blocks
+        problem = term.problem(max(float(traces(Q).sum()), 0.0) if power is None else power)
+        proof, breach = audit(problem, Q)
+        if term.power is None:  # against the size of its rate, since a term may rightly get no power at all
+            size = max(self.sizes.get(key, 0) for key in term.outputs)
+            breach *= min(proof.value / (size or 1), 1)
+        return proof.value, proof.upper_bound, breach
+
+
+def _seconds(prob: cp.Problem, **how: str) -> float:
+    began = time.perf_counter()
+    prob.solve(**how)
+    return time.perf_counter() - began

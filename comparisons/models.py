@@ -1,0 +1,80 @@
+"""CVXPY models under "cgp" against the hand-written ones under a conic solver. Writes docs/speed.md."""
+
+from measure import duration, machine, publish, rounded, table, timed  # isort: skip
+
+import warnings
+
+import cvxpy as cp
+import numpy as np
+from reference import dagger, textbook
+
+import cvx_mimo as cm
+
+POWER, DRAWS = 10.0, 3
+
+
+def cells_by_hand(cells):
+    rates, spent, cones = 0, 0, []
+    for H in cells:
+        Q = [cp.Variable((len(h), len(h)), hermitian=True) for h in H]
+        rates += cp.log_det(np.eye(H.shape[2]) + sum(dagger(h) @ q @ h for h, q in zip(H, Q, strict=True)))
+        spent += sum(cp.real(cp.trace(q)) for q in Q)
+        cones += [q >> 0 for q in Q]
+    return cp.Problem(cp.Maximize(rates), [spent <= POWER * len(cells), *cones])
+
+
+def cells_by_atom(cells):
+    p = cp.Variable(len(cells))
+    rates = sum(cm.sum_capacity(H, p[j]) for j, H in enumerate(cells))
+    return cp.Problem(cp.Maximize(rates), [cp.sum(p) <= POWER * len(cells)])
+
+
+def by_hand(H):
+    return textbook(H, POWER)
+
+
+def as_class(H):
+    return cm.SumPowerMAC(H, POWER)
+
+
+# name: the channels' shape, our models, the rival's model, its solver
+CASES = {
+    "100 users at 4×4": ((100, 4, 4), {"SumPowerMAC": as_class, "by hand": by_hand}, by_hand, "SCS"),
+    "10 cells of 50 users at 2×4": (
+        (10, 50, 2, 4), {"the atom": cells_by_atom, "by hand": cells_by_hand}, cells_by_hand, "SCS"
+    ),
+}  # fmt: skip
+
+
+def our_time(build, H, name, want):
+    """The best of three fresh problems. Building is timed too, except for the model that the rival also solves."""
+    times = []
+    for _ in range(3):
+        building, prob = timed(build, H)
+        seconds, value = timed(prob.solve, method="cgp")
+        assert prob.status == "optimal" and abs(value - want) <= 1e-3 * want
+        times.append(seconds + building * (name != "by hand"))
+    return min(times)
+
+
+def main():
+    warnings.simplefilter("ignore")  # CVXPY's advice to vectorise
+    rows, rng = [], np.random.default_rng(0)
+    for case, (shape, ours, theirs, solver) in CASES.items():
+        draws = [cm.rayleigh(np.prod(shape[:-2]), *shape[-2:], rng=rng).reshape(shape) for _ in range(DRAWS)]
+        slow, values = np.array([timed(theirs(H).solve, solver=solver) for H in draws]).T
+        for name, build in ours.items():
+            fast = np.array([our_time(build, H, name, value) for H, value in zip(draws, values, strict=True)])
+            rival = f"{solver}, {duration(np.median(slow))}"
+            rows.append([case, name, duration(np.median(fast)), rival, rounded(np.median(slow / fast))])
+    growth = [
+        (users, our_time(by_hand, H := cm.rayleigh(users, 4, 4, rng=0), "by hand", cm.solve(H, POWER).value))
+        for users in (100, 1000, 2000)
+    ]
+    scaling = "By hand at 4×4, " + ", ".join(f"{users:,} users take {duration(seconds)}" for users, seconds in growth)
+    header = ["problem", "written as", "cgp", "by hand under", "times faster"]
+    publish("speed.md", "models", f"{table(header, rows)}\n\n{scaling}.\n\n{machine()}")
+
+
+if __name__ == "__main__":
+    main()

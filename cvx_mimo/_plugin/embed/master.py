@@ -1,0 +1,198 @@
+"""The master problem: the user's model with each capacity term replaced by a rate variable under its cuts."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvx_mimo._inputs.numbers import Array
+from cvx_mimo._plugin import compat
+from cvx_mimo._plugin.embed.cuts import BOX, Cell
+from cvx_mimo._plugin.embed.homogeneous import CONES, in_units
+from cvx_mimo._plugin.embed.sizes import Sizes, is_integer
+from cvx_mimo._plugin.errors import NotConvexError, quote
+from cvx_mimo._plugin.pieces import value_of
+from cvx_mimo._plugin.recognise.affine import Affine, dense
+from cvx_mimo._plugin.recognise.model import Model
+from cvx_mimo._plugin.recognise.statements import Statement
+from cvx_mimo._plugin.recognise.terms import Solved
+
+# The master is small, so it can afford more accuracy than these solvers aim for by default.
+ACCURATE: dict[str, dict[str, float]] = {
+    cp.CLARABEL: {
+        f"{prefix}tol_{name}": tol
+        for prefix, tol in (("", 1e-10), ("reduced_", 1e-7))
+        for name in ("gap_abs", "gap_rel", "feas")
+    },
+    cp.SCS: {"eps_abs": 1e-9, "eps_rel": 1e-9},
+    cp.HIGHS: {
+        "mip_rel_gap": 1e-9,
+        "mip_abs_gap": 1e-9,
+        "mip_feasibility_tolerance": 1e-9,
+        "primal_feasibility_tolerance": 1e-9,
+    },
+}
+
+
+class Master:
+    """Every variable counts in its own unit, and every constraint is divided by its largest term."""
+
+    def __init__(self, model: Model, cells: Sequence[Cell], sizes: Sizes, objective_size: float) -> None:
+        self.model, self.cells, self.sizes, self.objective_size = model, cells, sizes, objective_size
+        self.units, self.rate_units = np.array([(cell.unit, cell.rate_unit) for cell in cells]).T
+        self.power, self.rate = cp.Variable(len(cells)), cp.Variable(len(cells))
+        self.scaled = {key: _in_unit(variable, sizes.of[key]) for key, variable in sizes.variables.items()}
+        self._spending: dict[int, list[tuple[int, Array]]] = {}
+        self._replacements: dict[int, Any] = dict.fromkeys(model.outline.layout.spans)
+        self._replacements |= {key: x if sizes.of[key] == 1 else sizes.of[key] * x for key, x in self.scaled.items()}
+        for j, cell in enumerate(cells):
+            for site, coefficients in cell.term.spending.items():
+                self._spending.setdefault(site, []).append((j, coefficients))
+            # The minimum of one entry is concave like the rate, so CVXPY holds the model to the same rules.
+            rate = self.rate_units[j] * cp.min(self.rate[j : j + 1])
+            if cell.term.supply is not None and not cell.varies:
+                rate = cp.Constant(cell.result.value if cell.cuts else 1.0)
+            self._replacements |= cell.term.shown(rate)
+
+        self.objective = self._rebuild(model.outline.objective) * (model.outline.sign / objective_size)
+        self._rest = {statement: self._restate(statement, rows) for statement, rows in model.rest.items()}
+        self._floor = self.power >= 0
+        self._box = self.power <= np.minimum(BOX, [min(c.term.most_power, c.ceiling) / c.unit for c in cells])
+        self.constraints = [self._floor, self._box, *(constraint for constraint, _ in self._rest.values())]
+        for j, cell in enumerate(cells):
+            if cell.varies and cell.term.supply is not None:
+                size = sizes.largest_term(cell.term.supply)
+                self.constraints.append((cell.unit * self.power[j] - self._rebuild(cell.term.supply)) / size <= 0)
+        self._require_convex()
+
+    def solve(self, solver: str, *, logarithmic: bool, aimless: bool = False) -> str:
+        """Solves under the cuts, for any feasible point if `aimless`; returns the status."""
+        self._stated = [cell.stated(logarithmic) for cell in self.cells]
+        self._cuts = [(j, cut) for j, cuts in enumerate(self._stated) for cut in cuts]
+        self._cuts.sort(key=lambda entry: entry[1].streams)
+        self._cut_constraints = self._state_cuts()
+        return _solve(0 if aimless else self.objective, self.constraints + self._cut_constraints, solver)
+
+    def powers_within_reach(self, solver: str) -> Array | None:
+        """In units, the powers that the rest allows whatever the rates; None if it allows nothing."""
+        status = _solve(cp.sum(self.power), self.constraints, solver)
+        return self.power.value if status in cp.settings.SOLUTION_PRESENT else None
+
+    def bound(self, term: int, power: float) -> float:
+        """The most that the cuts, as they were stated, allow a term."""
+        return min(cut.at(power) for cut in self._stated[term])
+
+    @property
+    def has_duals(self) -> bool:
+        return self._floor.dual_value is not None
+
+    def values(self) -> dict[int, Any]:
+        """The values of the user's own variables."""
+        return {
+            key: np.zeros(x.shape) if x.value is None else x.value * self.sizes.of[key]
+            for key, x in self.scaled.items()
+        }
+
+    def seen(self) -> dict[int, float]:
+        return {key: float(np.abs(dense(value)).max()) for key, value in self.values().items()}
+
+    def settle(self, *, duals: bool) -> list[Solved]:
+        """Sets the user's variables and credits the duals of the rest; returns each term's answer and prices."""
+        for key, value in self.values().items():
+            self.sizes.variables[key].save_value(value)
+        rate_prices, power_prices = np.zeros((2, len(self.cells)))
+        if duals:
+            for statement, (constraint, size) in self._rest.items():
+                self._credit(statement, constraint, self.objective_size / size)
+            multipliers = np.concatenate([np.ravel(constraint.dual_value) for constraint in self._cut_constraints])
+            for (j, cut), multiplier in zip(self._cuts, multipliers, strict=True):
+                price = multiplier * self.objective_size / self.rate_units[j]
+                rate_prices[j] += price
+                power_prices[j] += price * cut.slope_at(self.cells[j].result.power)
+            power_prices += (self._floor.dual_value - self._box.dual_value) * self.objective_size / self.units
+        return [
+            Solved(cell.result, rate_price, power_price if cell.varies else rate_price * cell.result.marginal)
+            for cell, rate_price, power_price in zip(self.cells, rate_prices, power_prices, strict=True)
+        ]
+
+    def _rebuild(self, affine: Affine) -> cp.Expression:
+        for key, arguments in affine.inner.items():
+            if key not in self._replacements:
+                sizes = [self.sizes.largest_term(argument, offset=False) for argument in arguments]
+                self._replacements[key] = in_units(affine.inputs[key], list(map(self._rebuild, arguments)), sizes)
+        rest = affine.rebuild({key: self._replacements[key] for key in affine.inputs})
+        if id(affine) not in self._spending:
+            return cp.Constant(np.zeros(affine.root.shape)) if rest is None else rest
+        terms, coefficients = map(np.array, zip(*self._spending[id(affine)], strict=True))
+        spent = cp.reshape((coefficients.T * self.units[terms]) @ self.power[terms], affine.root.shape, order="C")
+        return spent if rest is None else spent + rest
+
+    def _restate(self, statement: Statement, rows: Array) -> tuple[cp.Constraint, float]:
+        if statement.sense == "other":
+            is_cone = isinstance(statement.constraint, CONES)
+            size = max(self.sizes.largest_term(part) for part in statement.parts) or 1.0 if is_cone else 1.0
+            return statement.constraint.copy([self._rebuild(part) / size for part in statement.parts]), size
+        size = self.sizes.largest_term(statement.affine) or 1.0
+        expression = self._rebuild(statement.affine) / size
+        if statement.sense == ">>":
+            return expression >> 0, size
+        if not rows.all():
+            expression = cp.reshape(expression, len(rows), order="C")[rows]
+        return expression == 0 if statement.sense == "==" else expression <= 0, size
+
+    def _credit(self, statement: Statement, constraint: cp.Constraint, factor: float) -> None:
+        if statement.sense == "other":
+            for theirs, ours in zip(statement.constraint.dual_variables, constraint.dual_variables, strict=True):
+                theirs.save_value(None if ours.value is None else ours.value * factor)
+        elif constraint.dual_value is not None:
+            if statement.sense == ">>" and constraint.expr.is_complex():
+                factor /= compat.COMPLEX_PSD_DUAL
+            statement.owed().reshape(-1)[self.model.rest[statement]] += np.ravel(constraint.dual_value) * factor
+
+    def _state_cuts(self) -> list[cp.Constraint]:
+        terms = np.array([j for j, _ in self._cuts])
+        units, rate_units = self.units[terms], self.rate_units[terms]
+        value, slope = np.array(
+            [(cut.at(u), cut.slope_at(u) * u) for (_, cut), u in zip(self._cuts, units, strict=True)]
+        ).T
+        streams = np.array([cut.streams for _, cut in self._cuts])
+        constraints = []
+        for chosen in (np.flatnonzero(streams < np.inf), np.flatnonzero(streams == np.inf)):
+            if len(chosen):
+                step, per_unit = self.power[terms[chosen]] - 1, 1 / rate_units[chosen]
+                if streams[chosen[0]] < np.inf:
+                    logarithm = cp.log(1 + cp.multiply(slope[chosen] / streams[chosen], step))
+                    rise = cp.multiply(streams[chosen] * per_unit, logarithm)
+                else:
+                    rise = cp.multiply(slope[chosen] * per_unit, step)
+                constraints.append(self.rate[terms[chosen]] <= value[chosen] * per_unit + rise)
+        return constraints
+
+    def _require_convex(self) -> None:
+        faults = [statement.name for statement, (constraint, _) in self._rest.items() if not constraint.is_dcp()]
+        if not self.objective.is_concave():
+            faults.append(f"the objective {quote(self.model.outline.objective.root)}")
+        if not all(constraint.is_dcp() for constraint in self.constraints):
+            faults.append("the power of a cm.sum_capacity")
+        if faults:
+            raise NotConvexError(
+                f"{faults[0]} does not follow the DCP rules; rates are concave, and need a concave power"
+            )
+
+
+def _in_unit(variable: cp.Variable, unit: float) -> cp.Variable:
+    attributes = dict(variable.attributes)
+    if attributes["bounds"] is not None and not is_integer(variable):
+        attributes["bounds"] = [None if bound is None else value_of(bound) / unit for bound in attributes["bounds"]]
+    return cp.Variable(variable.shape, **attributes)
+
+
+def _solve(objective: Any, constraints: list[cp.Constraint], solver: str) -> str:
+    problem = cp.Problem(cp.Maximize(objective), constraints)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # its status says the same
+        problem.solve(solver=solver, **ACCURATE.get(solver, {}))
+    # Clarabel's reduced tolerances are set tightly enough for an answer.
+    return str(cp.OPTIMAL if solver == cp.CLARABEL and problem.status == cp.OPTIMAL_INACCURATE else problem.status)

@@ -1,0 +1,42 @@
+"""What ``method="cgp"`` would make of a model."""
+
+import cvxpy as cp
+
+from cvx_mimo._inputs.problem import Settings
+from cvx_mimo._plugin.embed.cuts import Cell
+from cvx_mimo._plugin.embed.master import Master
+from cvx_mimo._plugin.embed.sizes import Sizes
+from cvx_mimo._plugin.errors import StructureError
+from cvx_mimo._plugin.problem import SumPowerMAC
+from cvx_mimo._plugin.recognise.model import Model
+from cvx_mimo._plugin.recognise.terms import Term
+
+
+def explain(prob: cp.Problem) -> str:
+    """What ``method="cgp"`` recognises in `prob`, or which term stands in its way. It changes nothing.
+
+    Example:
+        >>> Q = cp.Variable((2, 2), PSD=True)
+        >>> print(cm.explain(cp.Problem(cp.Maximize(cp.log_det(np.eye(2) + Q)), [cp.trace(Q) <= 3])))
+        method="cgp" solves this model directly.
+        - log_det: 1 user, rx = 2, tx = 2, power 3
+    """
+    if not isinstance(prob, cp.Problem):
+        raise TypeError(f"prob must be a cp.Problem, got a {type(prob).__name__}")
+    how = "directly"
+    if isinstance(prob, SumPowerMAC) and prob._pieces.has_fixed_power:
+        data = prob._pieces.problem()
+        terms = [Term("cm.SumPowerMAC", data.channels, {}, data.weights, data.caps, data.power)]
+    else:
+        try:
+            model = Model(prob)
+            terms = model.terms
+            if model.rate_prices() is None and not any(term.is_infeasible for term in terms):
+                cells = [Cell(term, Settings()) for term in terms]
+                master = Master(model, cells, Sizes(model, cells, {}), 1.0)
+                how = (
+                    f"through a master problem (other variables: {len(master.scaled)}, constraints: {len(model.rest)})"
+                )
+        except StructureError as error:
+            return f'method="cgp" does not cover this model: {error}'
+    return "\n".join([f'method="cgp" solves this model {how}.', *(f"- {term.describe()}" for term in terms)])
