@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -21,27 +21,32 @@ class Iterate(NamedTuple):
     """The step lengths that the line search tried."""
 
 
-def drive(problem: Problem, settings: Settings, iterates: Iterator[Iterate], max_iters: int) -> Result:
-    """Follows `iterates`, the first of which is the start. An algorithm that gives up has stalled."""
+Iterates: TypeAlias = Iterator[Iterate | None]
+"""The start, then each iteration's point. None, in the middle of a long iteration, lets the driver read its clock."""
+
+
+def drive(problem: Problem, settings: Settings, iterates: Iterates, max_iters: int) -> Result:
+    """Follows `iterates` to a proof or a limit. An algorithm that gives up before either has stalled."""
     records: list[tuple[float, float, float, int]] = []
     status: Status = "stalled"
     began = resumed = time.perf_counter()
-    seconds = 0.0  # the algorithm's own: the clock stops while a point is scored
+    iteration, seconds = -1, 0.0  # the algorithm's own time: the clock stops while a point is scored
     if settings.verbose:
         print(f"{'iteration':>9}  {'value':>18}  {'upper bound':>18}  {'seconds':>9}   ({settings.algorithm}, nats)")
-    for iteration, iterate in enumerate(iterates):
-        seconds += time.perf_counter() - resumed
-        proof = certify(problem, iterate.Q)
-        if settings.history:
-            records.append((proof.value, proof.upper_bound, seconds, iterate.trials))
-        if settings.verbose:
-            print(f"{iteration:9d}  {proof.value:18.12g}  {proof.upper_bound:18.12g}  {seconds:9.2e}", flush=True)
-        resumed = time.perf_counter()
+    for iterate in _breakdowns_raised(iterates):
+        if iterate is not None:
+            iteration, seconds, Q = iteration + 1, seconds + time.perf_counter() - resumed, iterate.Q
+            proof = certify(problem, Q)
+            if settings.history:
+                records.append((proof.value, proof.upper_bound, seconds, iterate.trials))
+            if settings.verbose:
+                print(f"{iteration:9d}  {proof.value:18.12g}  {proof.upper_bound:18.12g}  {seconds:9.2e}", flush=True)
+            resumed = time.perf_counter()
         if proof.proves(settings.tol):
             status = "optimal"
         elif iteration >= max_iters:
             status = "iteration_limit"
-        elif resumed - began >= settings.time_limit:
+        elif time.perf_counter() - began >= settings.time_limit:
             status = "time_limit"
         else:
             continue
@@ -52,4 +57,11 @@ def drive(problem: Problem, settings: Settings, iterates: Iterator[Iterate], max
     if settings.history:
         history = np.array(records, HISTORY).view(np.recarray)
         history.setflags(write=False)
-    return Result(*proof, status, iteration, history, problem, iterate.Q)
+    return Result(*proof, status, iteration, history, problem, Q)
+
+
+def _breakdowns_raised(iterates: Iterates) -> Iterates:
+    try:
+        yield from iterates
+    except np.linalg.LinAlgError as error:
+        raise FloatingPointError(f'the algorithm broke down numerically ({error}); use algorithm="cgp"') from None

@@ -17,6 +17,10 @@ def herm(A: Array) -> Array:
     return A.conj().swapaxes(-1, -2)
 
 
+def hermitian_part(A: Array) -> Array:
+    return (A + herm(A)) / 2
+
+
 def numeric(value: Any, name: str, *, real: bool = False) -> Array:
     """`value` as an array of numbers, not copied."""
     if type(value) is not np.ndarray:

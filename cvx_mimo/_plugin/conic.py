@@ -9,9 +9,10 @@ import numpy as np
 
 from cvx_mimo._inputs.numbers import Array
 from cvx_mimo._memory import require_memory
+from cvx_mimo._model.hermitian import embedded
 from cvx_mimo._model.rate import Covariance, stacked
 from cvx_mimo._plugin import compat
-from cvx_mimo._plugin.coordinates import Coordinates, embedded
+from cvx_mimo._plugin.coordinates import Coordinates
 
 FIRST_ORDER_SOLVERS = (cp.SCS,)
 # Peak memory, measured and rounded up.

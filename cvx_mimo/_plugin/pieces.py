@@ -12,10 +12,11 @@ from cvx_mimo._inputs.channels import Channels
 from cvx_mimo._inputs.numbers import Array, scalar
 from cvx_mimo._inputs.problem import Problem, read_problem
 from cvx_mimo._model.certificate import multipliers
+from cvx_mimo._model.hermitian import embedded
 from cvx_mimo._model.rate import Rate, rate_of_indefinite
 from cvx_mimo._plugin import compat
 from cvx_mimo._plugin.conic import conic_rate
-from cvx_mimo._plugin.coordinates import Coordinates, embedded
+from cvx_mimo._plugin.coordinates import Coordinates
 from cvx_mimo._result import Result
 
 TYPICAL_SNR = 10.0

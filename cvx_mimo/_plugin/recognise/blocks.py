@@ -12,8 +12,8 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
-from cvx_mimo._inputs.numbers import Array, herm
-from cvx_mimo._plugin.coordinates import embedded, hermitian_basis
+from cvx_mimo._inputs.numbers import Array, herm, hermitian_part
+from cvx_mimo._model.hermitian import embedded, hermitian_basis
 from cvx_mimo._plugin.errors import StructureError, quote
 from cvx_mimo._plugin.pieces import Pieces
 from cvx_mimo._plugin.recognise.layout import Layout, conformed, same
@@ -186,10 +186,6 @@ class Blocks:
 @cache
 def _identity_map(side: int) -> tuple[Array, Array]:
     return np.arange(side * side), np.ones(side * side)
-
-
-def hermitian_part(A: Array) -> Array:
-    return (A + herm(A)) / 2
 
 
 def fold(A: Array) -> tuple[Array, bool]:

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from cvx_mimo._inputs.numbers import Array, herm
+from cvx_mimo._inputs.numbers import Array, herm, hermitian_part
+from cvx_mimo._model.hermitian import embedded
 from cvx_mimo._model.rate import inner
-from cvx_mimo._plugin.coordinates import embedded
 from cvx_mimo._plugin.errors import StructureError, quote
 from cvx_mimo._plugin.recognise.affine import Affine
-from cvx_mimo._plugin.recognise.blocks import Blocks, fold, hermitian_part
+from cvx_mimo._plugin.recognise.blocks import Blocks, fold
 from cvx_mimo._plugin.recognise.layout import CHUNK_ENTRIES, MATCH, same
 from cvx_mimo._plugin.recognise.statements import Statement
 

@@ -1,0 +1,53 @@
+"""What the published methods compute, as their authors would: through S and its Cholesky factor.
+
+Arrays are ``(1, users, ...)``, and powers are in the caller's units.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from cvx_mimo._inputs.numbers import Array, herm
+from cvx_mimo._inputs.problem import Problem
+from cvx_mimo._model.projection import project
+
+MAX_TRIALS = 200
+
+
+class Uplink:
+    """The sum rate around Q."""
+
+    def __init__(self, H: Array, Q: Array) -> None:
+        tx = H.shape[-1]
+        rows = H.reshape(-1, tx)
+        L = np.linalg.cholesky(np.eye(tx) + herm(rows) @ (Q @ H).reshape(-1, tx))
+        self.B: Array = (rows @ herm(np.linalg.inv(L))).reshape(H.shape)
+
+    @cached_property
+    def gradient(self) -> Array:
+        return self.B @ herm(self.B)
+
+    def change(self, D: Array) -> Array:
+        """E, the whitened change of S along D: the rate gains ``log det(I + αE)`` from a step αD."""
+        tx = self.B.shape[-1]
+        return herm(self.B.reshape(-1, tx)) @ (D @ self.B).reshape(-1, tx)
+
+
+def armijo(E: Array, slope: float, sigma: float, beta: float, noise: float = 0.0) -> tuple[float, int]:
+    """The first length βᵐ at which the rate gains ``σ βᵐ slope``, or 0 if there is none; and the trials made."""
+    e = np.linalg.eigvalsh(E)
+    for m in range(MAX_TRIALS):
+        if beta**m * e[0] > -1 and np.log1p(beta**m * e).sum() >= sigma * beta**m * slope - noise:
+            return beta**m, m + 1
+    return 0.0, MAX_TRIALS
+
+
+def equal_powers(problem: Problem) -> Array:
+    """The same power on every antenna."""
+    antennas = np.arange(problem.H.shape[2]) < np.array(problem.channels.rx)[:, None]
+    share = problem.power / (antennas.sum() * len(problem.H))
+    return problem.zeros() + share * antennas[..., None] * np.eye(problem.H.shape[2])
+
+
+def starting_point(problem: Problem, start: Array | None) -> Array:
+    return equal_powers(problem) if start is None else project(start, problem.power, problem.caps)
