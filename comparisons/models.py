@@ -11,6 +11,7 @@ from reference import dagger, textbook
 import cvx_mimo as cm
 
 POWER, DRAWS = 10.0, 3
+WEIGHTS = np.random.default_rng(1).uniform(0.5, 2, 30)
 
 
 def cells_by_hand(cells):
@@ -37,11 +38,22 @@ def as_class(H):
     return cm.SumPowerMAC(H, POWER)
 
 
+def weighted_by_hand(H):
+    return textbook(H, POWER, WEIGHTS)
+
+
+def weighted_class(H):
+    return cm.SumPowerMAC(H, POWER, weights=WEIGHTS)
+
+
 # name: the channels' shape, our models, the rival's model, its solver
 CASES = {
     "100 users at 4×4": ((100, 4, 4), {"SumPowerMAC": as_class, "by hand": by_hand}, by_hand, "SCS"),
     "10 cells of 50 users at 2×4": (
         (10, 50, 2, 4), {"the atom": cells_by_atom, "by hand": cells_by_hand}, cells_by_hand, "SCS"
+    ),
+    "30 weighted users at 2×4": (
+        (30, 2, 4), {"SumPowerMAC": weighted_class, "by hand": weighted_by_hand}, weighted_by_hand, "CLARABEL"
     ),
 }  # fmt: skip
 

@@ -102,3 +102,13 @@ KINDS = [
     "Rayleigh", "real", "path loss", "correlated", "low rank", "keyhole",
     "line of sight", "duplicates", "near duplicates", "sparse", "small integers",
 ]  # fmt: skip
+
+
+def downlink_objective(H, covariances, order=None):
+    """Each user's rate at unit noise. With dirty-paper coding it hears those later in `order`; without, everyone."""
+    rates = []
+    for k, h in enumerate(H):
+        heard = [j for j in range(len(H)) if j != k] if order is None else order[list(order).index(k) + 1 :]
+        noise = np.eye(len(h)) + sum(h @ covariances[j] @ dagger(h) for j in heard)
+        rates.append(np.linalg.slogdet(noise + h @ covariances[k] @ dagger(h))[1] - np.linalg.slogdet(noise)[1])
+    return np.array(rates)

@@ -8,7 +8,9 @@ from cvx_mimo._plugin.explain import explain
 from cvx_mimo._plugin.problem import SumPowerMAC
 from cvx_mimo._plugin.validate import validate
 from cvx_mimo._result import Result
-from cvx_mimo._solve.api import solve
+from cvx_mimo._solve.api import solve, solve_tones
+from cvx_mimo._studies.least_power import min_power
+from cvx_mimo._studies.region import capacity_region
 
 __version__ = "0.1.0"
 
@@ -16,9 +18,12 @@ __all__ = [
     "Result",
     "StructureError",
     "SumPowerMAC",
+    "capacity_region",
     "explain",
+    "min_power",
     "rayleigh",
     "solve",
+    "solve_tones",
     "sum_capacity",
     "validate",
 ]

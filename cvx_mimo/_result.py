@@ -1,14 +1,18 @@
 """What a solve returns."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from cvx_mimo._inputs.numbers import Array
-from cvx_mimo._inputs.problem import Problem
+from cvx_mimo._downlink.duality import downlink_beams, uplink_rates
+from cvx_mimo._downlink.link import Link
+from cvx_mimo._inputs.numbers import Array, frozen
+from cvx_mimo._inputs.problem import Problem, read_order
+from cvx_mimo._model.rate import Rate, traces
 
 Status: TypeAlias = Literal["optimal", "iteration_limit", "time_limit", "stalled"]
 
@@ -50,6 +54,46 @@ class Result:
     def power(self) -> float:
         """The budget."""
         return self._problem.power
+
+    @cached_property
+    def spent(self) -> Array:
+        """Each user's ``tr Q_k``."""
+        return frozen(traces(self._blocks).copy())
+
+    @cached_property
+    def rates(self) -> Array:
+        """Each user's rate, unweighted, in the default order: heaviest first, ties by index."""
+        return frozen(uplink_rates(self._problem.H, self._blocks, read_order(None, self._problem)))
+
+    @cached_property
+    def gradient(self) -> Any:
+        """The gradient in the channels, shaped like H and in its units: ``d value = Re vdot(gradient, dH)``."""
+        channels = self._problem.channels
+        whitened = Rate.at(channels.H, self._problem.weights, self._blocks).channel_gradient(self._blocks)
+        is_matrix = isinstance(channels.whitener, np.ndarray) and channels.whitener.shape[-1] > 1
+        return channels.as_given(
+            channels.whitener @ whitened if is_matrix else channels.whitener * whitened, square=False
+        )
+
+    def downlink(self, order: Sequence[int] | None = None) -> Link:
+        """What the base station sends to attain `value` with dirty-paper coding.
+
+        Args:
+            order: The encoding order: ``order[0]`` is encoded first and hears all the others. The default is
+                heaviest first, ties by index. No user may come before a heavier one.
+
+        Example:
+            >>> link = cm.solve([[[1, 0.8], [0.5, 2]], [[0.2, 1], [2, 0.5]]], 1.0).downlink([1, 0])
+            >>> link.precoders[0].shape, round(link.value, 4)
+            ((2, 1), 2.2615)
+        """
+        if self._problem.caps is not None:
+            raise ValueError(
+                "a result with user_power describes a real uplink and has no downlink; "
+                "for limits on the base station, use cm.solve_downlink"
+            )
+        encoding = read_order(order, self._problem)
+        return Link.of(self._problem, downlink_beams(self._problem.H, self._blocks, encoding), encoding)
 
     def __repr__(self) -> str:
         return (

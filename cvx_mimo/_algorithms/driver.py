@@ -8,7 +8,7 @@ import numpy as np
 
 from cvx_mimo._inputs.numbers import Array
 from cvx_mimo._inputs.problem import Problem, Settings
-from cvx_mimo._model.certificate import certify
+from cvx_mimo._model.certificate import Certificate, certify
 from cvx_mimo._result import Result, Status
 
 HISTORY = np.dtype([("value", float), ("upper_bound", float), ("seconds", float), ("trials", int)])
@@ -19,6 +19,8 @@ class Iterate(NamedTuple):
     """Feasible, in the caller's units of power."""
     trials: int = 0
     """The step lengths that the line search tried."""
+    proof: Certificate | None = None
+    """From the engine, which has already priced every user."""
 
 
 Iterates: TypeAlias = Iterator[Iterate | None]
@@ -36,7 +38,7 @@ def drive(problem: Problem, settings: Settings, iterates: Iterates, max_iters: i
     for iterate in _breakdowns_raised(iterates):
         if iterate is not None:
             iteration, seconds, Q = iteration + 1, seconds + time.perf_counter() - resumed, iterate.Q
-            proof = certify(problem, Q)
+            proof = iterate.proof or certify(problem, Q)
             if settings.history:
                 records.append((proof.value, proof.upper_bound, seconds, iterate.trials))
             if settings.verbose:

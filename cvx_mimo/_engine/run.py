@@ -2,7 +2,7 @@
 
 import threading
 from functools import cache, lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -14,6 +14,7 @@ from cvx_mimo._engine.lanes import LANES
 from cvx_mimo._engine.workspace import BROKEN, CROWDED, OPTIMAL, RUNNING, STATE
 
 STRETCH_WORK = 3e8  # multiplications between returns to Python, which alone can notice Ctrl-C
+USUAL_ITERATIONS = 10
 NOTHING = np.empty((0, 0, 0, 0), complex)
 
 _compiling = threading.Lock()
@@ -77,6 +78,38 @@ class Run:
         if status == CROWDED:
             self._prepare(self.Q)
             self.advance(self.iterations)
+
+
+class Many(NamedTuple):
+    value: NDArray[Any]
+    marginal: NDArray[Any]
+    iterations: NDArray[Any]
+    optimal: NDArray[Any]
+    """Where this is False, the other fields mean nothing: that problem needs a `Run` of its own."""
+    Q: NDArray[Any]
+
+
+def run_many(
+    H: NDArray[Any],
+    powers: NDArray[Any],
+    tol: float,
+    max_iters: int,
+    start: NDArray[Any] | None = None,
+    keep_Q: bool = True,
+) -> Many:
+    """Solves each ``H[i]`` at ``powers[i]``, with no Python work in between."""
+    count, users, rx, tx = H.shape
+    H = np.ascontiguousarray(H, complex)
+    kernel, room, words, stretch = _plan(users, rx, tx, 0 if start is None else _powered(start))
+    Q = np.zeros((count if keep_Q else 0, users, rx, rx), complex)
+    start = NOTHING if start is None else np.ascontiguousarray(start, complex)
+    states, memory = np.zeros(count, STATE), np.empty(words)
+    states["power"] = powers
+    step = max(1, stretch // USUAL_ITERATIONS)
+    for part in (slice(first, first + step) for first in range(0, count, step)):
+        kernel(H[part], start[part], Q[part], states[part], memory, room, tol, max_iters)
+    optimal = (states["status"] == OPTIMAL) & (powers > 0)
+    return Many(states["value"], states["price"] / np.where(optimal, powers, 1), states["iterations"], optimal, Q)
 
 
 def _powered(start: NDArray[Any]) -> int:

@@ -21,6 +21,11 @@ def hermitian_part(A: Array) -> Array:
     return (A + herm(A)) / 2
 
 
+def frozen(array: Array) -> Array:
+    array.setflags(write=False)
+    return array
+
+
 def numeric(value: Any, name: str, *, real: bool = False) -> Array:
     """`value` as an array of numbers, not copied."""
     if type(value) is not np.ndarray:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cvx_mimo._inputs.channels import Channels
-from cvx_mimo._inputs.numbers import Array, count, one_each, scalar
+from cvx_mimo._inputs.numbers import Array, count, numeric, one_each, scalar
 
 SNR_RANGE = (1e-60, 1e18)
 """For the strongest user's power·‖H_k‖²/noise. Above it, rounding errors in H rise over the noise."""
@@ -31,6 +31,16 @@ class Problem(NamedTuple):
     @property
     def spendable(self) -> float:
         return self.power if self.caps is None else min(self.power, float(self.caps.sum()))
+
+    @property
+    def is_futile(self) -> bool:
+        """Whether no power can earn anything."""
+        if self.plain:
+            return self.power == 0 or self.channels.energy == 0
+        useful = self.H.any(axis=(0, 2, 3))
+        for factor in (self.weights, self.caps):
+            useful = useful if factor is None else useful & (factor > 0)
+        return self.power == 0 or not useful.any()
 
     def zeros(self) -> Array:
         """Covariances with no power."""
@@ -76,6 +86,20 @@ def require_snr_in_range(power: float, gain: float, whose: str = "the strongest 
             f"power, H and noise give {whose} an SNR of {10 * (math.log10(power) + math.log10(gain)):.0f} dB, "
             f"outside the supported {low:.0f} to {high:.0f} dB; check their units"
         )
+
+
+def read_order(order: Any, problem: Problem) -> Array:
+    """A dirty-paper encoding order. The default is heaviest first, ties by index."""
+    users = problem.H.shape[1]
+    weights = np.ones(users) if problem.weights is None else problem.weights
+    if order is None:
+        return np.argsort(-weights, kind="stable")
+    order = numeric(order, "order", real=True)
+    if order.dtype.kind not in "iu" or order.shape != (users,) or (np.sort(order) != np.arange(users)).any():
+        raise ValueError(f"order must list each of the users 0 to {users - 1} once, got {order}")
+    for place in np.flatnonzero(np.diff(weights[order]) > 0)[:1]:
+        raise ValueError(f"order puts user {order[place]} before the heavier user {order[place + 1]}")
+    return order.astype(int)
 
 
 def read_settings(

@@ -31,7 +31,7 @@ def certify(problem: Problem, Q: Array) -> Certificate:
         marginal = top_eigenvalue(G)
         best = problem.power * marginal
     else:
-        best, marginal = _spend_greedily(np.linalg.eigvalsh(G)[..., -1].max(axis=0), problem.power, problem.caps)
+        best, marginal = spend_greedily(np.linalg.eigvalsh(G)[..., -1].max(axis=0), problem.power, problem.caps)
     gap = max(best - inner(G, Q), 0.0)
     if problem.plain:
         dimension = len(G) * problem.H.shape[-1]
@@ -66,7 +66,7 @@ def top_eigenvalue(G: Array) -> float:
     return float(np.linalg.eigvalsh(G[contenders]).max()) if contenders.any() else math.nan
 
 
-def _spend_greedily(slopes: Array, power: float, caps: Array) -> tuple[float, float]:
+def spend_greedily(slopes: Array, power: float, caps: Array) -> tuple[float, float]:
     """The most that `power` earns at these slopes within the caps, and the slope of the next unit."""
     order = np.argsort(-slopes)
     filled = np.minimum(caps[order], 2 * power + 1e-300).cumsum()

@@ -1,6 +1,7 @@
 """The exact projection onto ``Q_k ⪰ 0, Σ tr Q_k ≤ power``, and onto each user's cap."""
 
 import numpy as np
+from scipy.optimize import brentq
 
 from cvx_mimo._inputs.numbers import Array, herm
 
@@ -15,21 +16,43 @@ def water_level(values: Array, budget: Array | float) -> Array:
     return ((ranked.cumsum(axis=-1) - np.asarray(budget)[..., None]) / np.arange(1, ranked.shape[-1] + 1)).max(axis=-1)
 
 
+def capped_powers(
+    values: Array,
+    power: float,
+    caps: Array,
+    strides: Array | float = 1.0,
+    premiums: Array | float = 0.0,
+    least: float = 0.0,
+) -> tuple[Array, Array, bool]:
+    """Lowers user k's `values` by ``stride_k · (μ − premium_k)``, or further if that would leave it over its cap.
+
+    μ ≥ `least` spends at most `power`. Returns the lowered values, negative ones too; who is at a cap; and whether
+    the budget binds.
+    """
+    tight = caps < power
+    own = np.full(len(caps), -np.inf)
+    own[tight] = water_level(values.swapaxes(0, 1).reshape(len(caps), -1)[tight], caps[tight])
+
+    def levels(mu: float) -> Array:
+        return np.maximum(own, strides * (mu - premiums))[:, None]
+
+    def excess(mu: float) -> float:
+        return float(np.maximum(values - levels(mu), 0).sum() - power)
+
+    mu = least
+    if binds := excess(least) > 1e-14 * power:
+        highest = ((values.max(axis=(0, 2)) + power) / strides + premiums).max()
+        mu = brentq(excess, least, highest, xtol=1e-16 * power / np.max(strides), rtol=1e-15, maxiter=500, disp=False)
+    return values - levels(mu), own > strides * (mu - premiums), binds
+
+
 def lowered(values: Array, power: float, caps: Array | None = None) -> Array:
     """The projection of the eigenvalues `values`, ``(tones, users, rx)``."""
     if caps is not None:
-        # User k is lowered by max(μ, μ_k), where μ_k alone would leave it its cap; μ is bisected.
-        by_user = values.swapaxes(0, 1).reshape(len(caps), -1)
-        own = np.maximum(water_level(by_user, np.minimum(caps, power)), 0)[:, None]
-        low, high = 0.0, max(float(values.max()), 0.0)
-        if np.maximum(values - own, 0).sum() <= power:
-            high = 0.0
-        while low < (middle := (low + high) / 2) < high:
-            spent = np.maximum(values - np.maximum(own, middle), 0).sum()
-            low, high = (middle, high) if spent > power else (low, middle)
-        powers = np.maximum(values - np.maximum(own, high), 0)
+        powers = np.maximum(capped_powers(values, power, caps)[0], 0)
         spent = powers.sum(axis=(0, 2))
-        return powers * np.divide(caps, spent, out=np.ones_like(spent), where=spent > caps)[:, None]
+        powers *= np.divide(caps, spent, out=np.ones_like(spent), where=spent > caps)[:, None]
+        return powers * (power / powers.sum()) if powers.sum() > power else powers
     shift = max(float(values.max()) - power, 0.0)  # keeps the powers from cancelling when the values dwarf them
     values = values - shift
     powers = np.maximum(values - max(float(water_level(values.ravel(), power)), -shift), 0)

@@ -77,10 +77,11 @@ class Level(NamedTuple):
 class Rate:
     """The rate at ``Q = Vᴴ V``."""
 
-    def __init__(self, H: Array, weights: Array | None, V: Array) -> None:
+    def __init__(self, H: Array, weights: Array | None, V: Array, *, all_levels: bool = False) -> None:
+        """With `all_levels`, users without power make levels too, so that `curvature` can move them."""
         tones, users, _, tx = H.shape
         self.H, self.weights = H, np.ones(users) if weights is None else weights
-        powered = V.any(axis=(0, 2, 3))
+        powered = V.any(axis=(0, 2, 3)) | all_levels
         steps = np.unique(np.append(self.weights[powered], 0))[::-1]
         S = Covariance.identity(tones, tx)
         # Users heavier than all who have power see only noise.
@@ -94,8 +95,8 @@ class Rate:
         self.value = float(sum(level.height * level.S.log_det for level in self.levels))
 
     @classmethod
-    def at(cls, H: Array, weights: Array | None, Q: Array) -> "Rate":
-        return cls(H, weights, root(Q))
+    def at(cls, H: Array, weights: Array | None, Q: Array, *, all_levels: bool = False) -> "Rate":
+        return cls(H, weights, root(Q), all_levels=all_levels)
 
     @cached_property
     def _whitened(self) -> list[Array]:
@@ -150,6 +151,17 @@ class Rate:
                 change = change + herm(self._transfers[index - 1]) @ changes[-1] @ self._transfers[index - 1]
             changes.append(change)
         return self._per_user(self._spread(changes), self._whitened)
+
+    def stiffness(self, U: Array) -> Array:
+        """Nearly the diagonal of `curvature`, for each entry of Q written in the orthonormal columns of U."""
+        stiffness, users, B = np.zeros(U.shape), np.zeros(0, int), self._whitened[0][:, :0]
+        for index, level in enumerate(self.levels):
+            carried = _times(B, self._transfers[index - 1]) if index else B
+            B = np.concatenate([carried, herm(U[:, level.users]) @ self._whitened[index]], axis=1)
+            users = np.append(users, np.arange(len(self.weights))[level.users])
+            gains, heights = (np.abs(B) ** 2).sum(axis=-1), np.minimum(self.weights[users] - level.floor, level.height)
+            stiffness[:, users] += heights[:, None, None] * gains[..., None] * gains[..., None, :]
+        return stiffness
 
 
 def rate_of_indefinite(H: Array, weights: Array | None, Q: Array) -> float:

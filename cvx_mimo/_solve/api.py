@@ -59,3 +59,40 @@ def solve(
     problem = read_problem(channels, power, weights, user_power)
     settings = read_settings(channels, algorithm, tol, max_iters, time_limit, start, history, verbose, options)
     return solve_problem(problem, settings)
+
+
+def solve_tones(
+    H: ArrayLike,
+    power: float | None,
+    *,
+    noise: ArrayLike = 1.0,
+    noise_cov: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    user_power: ArrayLike | None = None,
+    algorithm: str = "cgp",
+    tol: float = 1e-8,
+    max_iters: int | None = None,
+    time_limit: float | None = None,
+    start: ArrayLike | None = None,
+    history: bool = False,
+    verbose: bool = False,
+    options: Mapping[str, Any] | None = None,
+) -> Result:
+    r"""The capacity of parallel tones that share one budget.
+
+    .. math:: \max \sum_n \log\det\Big(I + \sum_k H_{nk}^H Q_{nk} H_{nk} / \sigma_{nk}^2\Big)
+        \quad \text{with} \quad Q_{nk} \succeq 0, \quad \sum_{n,k} \operatorname{tr} Q_{nk} \le P
+
+    The arguments are those of `solve`, with a leading axis of tones: `H` is ``(tones, users, rx, tx)``, ``Q`` and
+    `noise_cov` are ``(tones, users, rx, rx)``, and `noise` is a scalar or ``(tones, users)``, where either length may
+    be 1. The power, the caps, the value and each user's rate are totals over the tones.
+
+    Example:
+        >>> result = cm.solve_tones([[[[1.0]]], [[[0.5]]]], 5.0)
+        >>> result.Q.ravel().round(6)
+        array([4., 1.])
+    """
+    channels = read_channels(H, noise, noise_cov, toned=True)
+    problem = read_problem(channels, power, weights, user_power)
+    settings = read_settings(channels, algorithm, tol, max_iters, time_limit, start, history, verbose, options)
+    return solve_problem(problem, settings)

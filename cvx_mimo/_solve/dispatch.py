@@ -1,25 +1,39 @@
 """From a checked problem to the algorithm that solves it."""
 
+import dataclasses
+
 from cvx_mimo._algorithms.catalogue import PUBLISHED, read_options
 from cvx_mimo._algorithms.driver import Iterate, drive
+from cvx_mimo._algorithms.general import cgp_numpy
 from cvx_mimo._inputs.problem import Problem, Settings
 from cvx_mimo._result import Result
-from cvx_mimo._solve.engine import solve_on_engine
+from cvx_mimo._solve.engine import MAX_ITERS, engine, solve_on_engine
+from cvx_mimo._solve.tones import share_among_tones
 
-ALGORITHMS = ("cgp", *PUBLISHED)
+ALGORITHMS = ("cgp", "cgp-numpy", *PUBLISHED)
 PUBLISHED_MAX_ITERS = 10_000
 
 
 def solve_problem(problem: Problem, settings: Settings) -> Result:
-    name = settings.algorithm
+    name, weights, watched = settings.algorithm, problem.weights, settings.history or settings.verbose
     if name not in ALGORITHMS:
         raise ValueError(f"algorithm must be one of {', '.join(map(repr, ALGORITHMS))}; got {name!r}")
     options = read_options(name, settings.options) if settings.options else {}
     if name in PUBLISHED and not (problem.plain and len(problem.H) == 1):
         raise ValueError(f'algorithm {name!r} cannot honour weights, user_power or tones; use "cgp"')
-    if problem.power == 0 or problem.channels.energy == 0:
+    if problem.is_futile:
         return drive(problem, settings, iter([Iterate(problem.zeros())]), 0)
     if name in PUBLISHED:
-        max_iters = PUBLISHED_MAX_ITERS if settings.max_iters is None else settings.max_iters
-        return drive(problem, settings, PUBLISHED[name](problem, settings.start, **options), max_iters)
-    return solve_on_engine(problem, settings)
+        iterates = PUBLISHED[name](problem, settings.start, **options)
+    elif name == "cgp" and weights is not None and weights.min() == weights.max() and not watched:
+        plain, weight = solve_problem(problem._replace(weights=None), settings), float(weights[0])
+        scaled = {field: weight * getattr(plain, field) for field in ("value", "upper_bound", "marginal")}
+        return dataclasses.replace(plain, _problem=problem, **scaled)
+    elif name == "cgp-numpy" or not problem.plain or engine() is None:
+        iterates = cgp_numpy(problem, settings.start)
+    elif len(problem.H) > 1:
+        iterates = share_among_tones(problem, settings)
+    else:
+        return solve_on_engine(problem, settings)
+    default = PUBLISHED_MAX_ITERS if name in PUBLISHED else MAX_ITERS
+    return drive(problem, settings, iterates, default if settings.max_iters is None else settings.max_iters)

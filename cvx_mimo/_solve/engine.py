@@ -1,9 +1,11 @@
 """Runs the compiled engine under a solve's limits."""
 
+import importlib
 import time
+import warnings
 from collections.abc import Iterator
 from functools import cache
-from types import ModuleType
+from typing import Any
 
 import numpy as np
 
@@ -19,8 +21,17 @@ MARGIN = 0.99
 
 
 @cache
-def engine() -> ModuleType:
-    """Imports Numba and the compiled kernels, on first use."""
+def engine() -> Any:
+    """Imports Numba and the compiled kernels, on first use; None where Numba cannot be imported."""
+    try:
+        importlib.import_module("numba")
+    except ImportError as error:
+        warnings.warn(
+            f'Numba is not available ({error}), so "cgp" runs as the slower "cgp-numpy", with the same proofs. '
+            "For full speed: python -m pip install numba",
+            stacklevel=2,
+        )
+        return None
     from cvx_mimo._engine import run
 
     run.load()

@@ -1,0 +1,1 @@
+"""What the base station sends, and what each user then gets."""

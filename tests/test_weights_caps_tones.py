@@ -1,0 +1,157 @@
+from types import SimpleNamespace
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from pytest import approx
+from reference import awkward_problem, dagger, gaussian, textbook
+from scipy.linalg import block_diag
+from support import assert_honest, assert_optimal, assert_solves_like_clarabel, water_filling
+
+import cvx_mimo as cm
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*may be inaccurate")
+
+H = gaussian(np.random.default_rng(4), 4, 2, 3)
+WEIGHTS, CAPS = np.array([1.0, 3, 0.5, 1]), np.array([3.0, 0.5, 4, 1])
+
+
+def random_extras(rng, users, power, kinds):
+    extras = {}
+    if "weights" in kinds:
+        extras["weights"] = rng.uniform(0.1, 2, users) if rng.random() < 0.5 else rng.integers(0, 4, users)
+    if "caps" in kinds:
+        extras["user_power"] = power * rng.uniform(0, rng.choice([1, 4]), users) / users
+    return extras
+
+
+def as_one_tone(result, tones):
+    """Tones that share a budget are one channel with block-diagonal matrices."""
+    Q, joint = ([block_diag(*array[:, k]) for k in range(tones.shape[1])] for array in (result.Q, tones))
+    return SimpleNamespace(Q=Q, value=result.value, upper_bound=result.upper_bound, status=result.status), joint
+
+
+@pytest.mark.parametrize("kinds", ["", "weights", "caps", "weights and caps"])
+@pytest.mark.parametrize("seed", range(25))
+def test_awkward_channels(kinds, seed):
+    rng = np.random.default_rng(seed)
+    H, power, _ = awkward_problem(rng)
+    H = H[:20, :3, :6]
+    extras = random_extras(rng, len(H), power, kinds)
+    assert_optimal(cm.solve(H, power, algorithm="cgp-numpy", **extras), H, power, **extras)
+
+
+@pytest.mark.parametrize("kinds", ["", "weights", "caps", "weights and caps"])
+@pytest.mark.parametrize("power", [1e-6, 1.0, 30.0, 1e7])
+def test_tones(rng, kinds, power):
+    tones, noise = gaussian(rng, 7, 5, 2, 3) * 10 ** rng.uniform(-2, 0, (7, 1, 1, 1)), rng.uniform(0.2, 2, (7, 1))
+    tones[3] = 0
+    extras = random_extras(rng, 5, power, kinds)
+    result = cm.solve_tones(tones, power, noise=noise, **extras)
+    assert_optimal(*as_one_tone(result, tones / np.sqrt(noise)[..., None, None]), power, **extras)
+    assert cm.solve_tones(tones, power, noise=noise, start=result.Q, **extras).iterations <= 1
+
+
+def test_scalar_tones_water_fill(rng):
+    gains = rng.exponential(size=500) ** 2
+    result = cm.solve_tones(np.sqrt(gains).reshape(-1, 1, 1, 1), 40.0)
+    assert result.value == approx(water_filling(gains, 40.0), rel=1e-10) and result.Q.dtype == float
+
+
+@pytest.mark.parametrize("max_iters", [0, 1])
+def test_tones_cut_short_are_still_true(rng, max_iters):
+    tones = gaussian(rng, 6, 9, 2, 3) * rng.random((6, 1, 1, 1))
+    result = cm.solve_tones(tones, 5.0, max_iters=max_iters)
+    assert result.status == "iteration_limit" and result.upper_bound >= cm.solve_tones(tones, 5.0).value
+    assert_honest(*as_one_tone(result, tones), 5.0)
+
+
+def test_noise_of_tones_must_name_its_axis():
+    with pytest.raises(ValueError, match="noise must be a scalar or have one axis for each"):
+        cm.solve_tones([H] * 4, 1.0, noise=[1, 2, 3, 4])
+
+
+def test_caps_without_a_total():
+    result = cm.solve(H, None, user_power=CAPS)
+    assert (result.power, result.marginal, result.spent) == (CAPS.sum(), 0, approx(CAPS))
+    with pytest.raises(ValueError, match="user_power"):
+        result.downlink()
+
+
+@pytest.mark.parametrize(
+    "extras", [{"weights": 0}, {"user_power": 0}, {"weights": [1, 0, 0, 0], "user_power": [0, 1, 1, 1]}]
+)
+def test_nothing_to_gain(extras):
+    result = cm.solve(H, 1.0, **extras)
+    assert (result.status, result.value, result.upper_bound, result.Q.any()) == ("optimal", 0, 0, False)
+
+
+def test_equal_weights_scale_the_sum_rate():
+    plain, weighted = cm.solve(H, 5.0), cm.solve(H, 5.0, weights=3.0)
+    assert_optimal(weighted, H, 5.0, weights=[3] * 4)
+    assert (weighted.marginal, weighted.downlink().value) == approx((3 * plain.marginal, 3 * plain.value))
+
+
+@pytest.mark.parametrize(
+    "extras", [{"weights": WEIGHTS}, {"user_power": CAPS}, {"weights": WEIGHTS, "user_power": CAPS}]
+)
+def test_the_class_under_both_kinds_of_solver(extras):
+    assert_solves_like_clarabel(lambda: cm.SumPowerMAC(H, 5.0, **extras))
+    assert cm.validate(cm.SumPowerMAC(H, 5.0, **extras)).agrees
+
+    def embedded():
+        cell = cm.SumPowerMAC(H, power := cp.Variable(), **extras)
+        return cp.Problem(cp.Maximize(cell.rate - 0.4 * power), cell.constraints)
+
+    assert_solves_like_clarabel(embedded)
+
+
+@pytest.mark.parametrize("weights", [None, WEIGHTS])
+@pytest.mark.parametrize("limits", ["total", "caps and total", "caps", "exact caps", "vector of caps", "priced total"])
+def test_hand_written_weights_and_caps(weights, limits):
+    def build():
+        prob = textbook(H, 5.0, weights)
+        budget, *cones = prob.constraints
+        spent = [cp.real(cp.trace(cone.variables()[0])) for cone in cones]
+        caps = [2 * used <= 2 * cap for used, cap in zip(spent, CAPS, strict=True)]
+        objective = cp.Maximize(prob.objective.expr - 0.05 * sum(spent)) if limits == "priced total" else prob.objective
+        chosen = {
+            "total": [budget],
+            "caps and total": [budget, *caps[:2]],
+            "exact caps": [used == cap for used, cap in zip(spent, CAPS, strict=True)],
+            "vector of caps": [cp.hstack(spent) <= CAPS, budget],
+        }
+        return cp.Problem(objective, chosen.get(limits, caps) + cones)
+
+    assert_solves_like_clarabel(build)
+
+
+def test_log_dets_that_are_not_nested_are_refused():
+    Q = [cp.Variable((2, 2), hermitian=True) for _ in H]
+    terms = [dagger(h) @ q @ h for h, q in zip(H, Q, strict=True)]
+    limits = [sum(cp.real(cp.trace(q)) for q in Q) <= 5, *(q >> 0 for q in Q)]
+    everyone = cp.log_det(np.eye(3) + sum(terms))
+    for other in (2 * terms[0], dagger(H[1]) @ Q[0] @ H[1]):
+        with pytest.raises(cm.StructureError, match="not one weighted rate"):
+            cp.Problem(cp.Maximize(everyone + cp.log_det(np.eye(3) + other)), limits).solve(method="cgp")
+    with pytest.raises(cm.StructureError, match="only together"):
+        cp.Problem(cp.Maximize(everyone), [*limits, cp.log_det(np.eye(3) + terms[0]) >= 1]).solve(method="cgp")
+
+
+@pytest.mark.parametrize(
+    "extras",
+    [
+        {},
+        {"weights": WEIGHTS},
+        {"user_power": CAPS},
+        {"noise": [0.2, 1, 3, 1]},
+        {"noise_cov": np.eye(2) + H @ dagger(H)},
+    ],
+)
+@pytest.mark.parametrize("toned", [False, True])
+def test_gradient_and_marginal_against_finite_differences(rng, extras, toned):
+    solve, channels = (cm.solve_tones, np.array([H, H[::-1] / 2])) if toned else (cm.solve, H)
+    extras = {key: [x, x] if toned and key.startswith("noise") else x for key, x in extras.items()}
+    move, result = gaussian(rng, *channels.shape), solve(channels, 5.0, tol=1e-11, **extras)
+    up, down = (solve(channels + step * move, 5.0 + step, **extras).value for step in (1e-4, -1e-4))
+    assert np.vdot(result.gradient, move).real + result.marginal == approx((up - down) / 2e-4, rel=1e-5)
