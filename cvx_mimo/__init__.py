@@ -1,6 +1,7 @@
 """Certified capacity of multi-user MIMO channels. Importing it registers ``method="cgp"`` with CVXPY."""
 
 from cvx_mimo._channels.random import rayleigh
+from cvx_mimo._downlink.linear import downlink_rates, zero_forcing
 from cvx_mimo._plugin import register as _register
 from cvx_mimo._plugin.atom import sum_capacity
 from cvx_mimo._plugin.errors import StructureError
@@ -10,6 +11,7 @@ from cvx_mimo._plugin.validate import validate
 from cvx_mimo._result import Result
 from cvx_mimo._solve.api import solve, solve_tones
 from cvx_mimo._studies.least_power import min_power
+from cvx_mimo._studies.limited import solve_downlink
 from cvx_mimo._studies.region import capacity_region
 
 __version__ = "0.1.0"
@@ -19,13 +21,16 @@ __all__ = [
     "StructureError",
     "SumPowerMAC",
     "capacity_region",
+    "downlink_rates",
     "explain",
     "min_power",
     "rayleigh",
     "solve",
+    "solve_downlink",
     "solve_tones",
     "sum_capacity",
     "validate",
+    "zero_forcing",
 ]
 
 _register()

@@ -9,7 +9,7 @@ from cvx_mimo._algorithms.uplink import starting_point
 from cvx_mimo._inputs.numbers import Array, herm
 from cvx_mimo._inputs.problem import Problem
 from cvx_mimo._memory import require_memory
-from cvx_mimo._model.projection import compose, water_level
+from cvx_mimo._model.projection import compose, water_fill
 from cvx_mimo._model.rate import traces
 
 
@@ -21,7 +21,7 @@ def iwf1(problem: Problem, start: Array | None) -> Iterates:
     yield Iterate(Q)
     past, mean, Z = np.repeat(Q[None], users, axis=0), Q, _interference(H, Q)
     for n in count(1):
-        Q = _water_fill(H, Z, problem.power)
+        Q = _fill_jointly(H, Z, problem.power)
         mean = mean + (Q - past[n % users]) / users
         past[n % users] = Q
         # User k + 1 hears next what user k heard now, without itself and with user k.
@@ -47,7 +47,7 @@ def _averaged(problem: Problem, start: Array | None, full_steps: int) -> Iterate
     Q = starting_point(problem, start)
     for n in count():
         yield Iterate(Q)
-        W = _water_fill(H, _interference(H, Q), problem.power)
+        W = _fill_jointly(H, _interference(H, Q), problem.power)
         Q = W if n < full_steps else (W + (users - 1) * Q) / users
 
 
@@ -65,8 +65,8 @@ def dual_decomposition(
             S, before = identity + (herm(H) @ Q @ H).sum(axis=0), Q.copy()
             for k, h in enumerate(H):
                 Z = S - herm(h) @ Q[k] @ h
-                floors, beams = _modes(h, Z)
-                Q[k] = compose(beams, np.maximum(1 / price - floors, 0))
+                gains, beams = _modes(h, Z)
+                Q[k] = compose(beams, 1 / price - 1 / np.maximum(gains, price))
                 S = Z + herm(h) @ Q[k] @ h
             if np.abs(Q - before).max() <= epsilon * problem.power + 1e-14 / price:  # the level's own rounding
                 break
@@ -84,15 +84,13 @@ def _interference(H: Array, Q: Array) -> Array:
 
 
 def _modes(H: Array, Z: Array) -> tuple[Array, Array]:
-    """The floors 1/d and the eigenvectors of ``H Z⁻¹ Hᴴ``."""
-    gains, beams = np.linalg.eigh(H @ np.linalg.solve(Z, herm(H)))
-    return 1 / np.maximum(gains, 1e-300), beams
+    """The eigenvalues and eigenvectors of ``H Z⁻¹ Hᴴ``."""
+    return np.linalg.eigh(H @ np.linalg.solve(Z, herm(H)))
 
 
-def _water_fill(H: Array, Z: Array, power: float) -> Array:
-    floors, beams = _modes(H, Z)
-    heights = np.maximum(floors.min() - floors, -2 * power)  # from the lowest floor, so that low SNRs do not cancel
-    return compose(beams, np.maximum(heights - water_level(heights.ravel(), power), 0))
+def _fill_jointly(H: Array, Z: Array, power: float) -> Array:
+    gains, beams = _modes(H, Z)
+    return compose(beams, water_fill(gains.ravel(), power).reshape(gains.shape))
 
 
 def _require_room(problem: Problem, name: str, stored: int = 0) -> None:

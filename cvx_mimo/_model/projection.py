@@ -16,6 +16,14 @@ def water_level(values: Array, budget: Array | float) -> Array:
     return ((ranked.cumsum(axis=-1) - np.asarray(budget)[..., None]) / np.arange(1, ranked.shape[-1] + 1)).max(axis=-1)
 
 
+def water_fill(gains: Array, power: Array | float) -> Array:
+    """The powers ``max(μ − 1/gain, 0)`` that add up to `power` along the last axis."""
+    floors = 1 / np.maximum(gains, 1e-300)
+    # From the lowest floor, so that low SNRs do not cancel.
+    heights = np.maximum(floors.min(axis=-1, keepdims=True) - floors, -2 * np.asarray(power)[..., None])
+    return np.maximum(heights - water_level(heights, power)[..., None], 0)
+
+
 def capped_powers(
     values: Array,
     power: float,

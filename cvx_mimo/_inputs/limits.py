@@ -1,0 +1,78 @@
+"""Limits ``tr(A Γ) ≤ b`` on what the base station sends, checked and brought to one form."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cvx_mimo._inputs.numbers import Array, double, herm, hermitian, numeric, one_each, scalar
+
+INDEPENDENT = 1e-7
+"""The root of a rounding error in A: unit rows that reach a direction by less do not reach it."""
+
+
+class Limits(NamedTuple):
+    """With ``Γ = basis · X · basisᴴ``, the limits that can bind say ``Σ row X rowᴴ ≤ 1`` over their rows."""
+
+    basis: Array
+    """The directions that no limit of zero forbids."""
+    rows: Array
+    starts: Array
+    """The first row of each limit that can bind."""
+    places: Array
+    """Where those limits stand among all."""
+    amounts: Array
+    """b, for all limits."""
+
+
+def read_limits(tx: int, power: Any, antenna_power: Any, limits: Any) -> Limits:
+    factors, amounts, identity = [], [], np.eye(tx)
+    if power is not None:
+        factors, amounts = [identity], [scalar(power, "power")]
+    if antenna_power is not None:
+        factors += list(identity[:, None])
+        amounts += list(one_each(antenna_power, "antenna_power", tx, item="antenna", infinite=True))
+    for index, limit in enumerate(limits):
+        if not isinstance(limit, tuple | list) or len(limit) != 2:
+            raise ValueError(f"limits must be a sequence of pairs (A, b), but limits[{index}] is not a pair")
+        amounts.append(scalar(limit[1], f"b of limits[{index}]"))
+        factors.append(_factor(limit[0], f"A of limits[{index}]", tx, exact=amounts[-1] > 0))
+    if not factors:
+        raise ValueError("give at least one of power, antenna_power and limits")
+
+    basis = _unreached([F for F, b in zip(factors, amounts, strict=True) if b == 0], tx)
+    places = [
+        index
+        for index, (F, b) in enumerate(zip(factors, amounts, strict=True))
+        if 0 < b < np.inf and np.linalg.norm(F @ basis) > 1e-14 * np.linalg.norm(F)
+    ]
+    if free := _unreached([factors[index] @ basis for index in places], basis.shape[1]).shape[1]:
+        raise ValueError(
+            f"antenna_power and limits leave the power unbounded in {free} directions; give a total power too"
+        )
+    rows = [np.zeros((0, basis.shape[1])), *(factors[index] @ basis / np.sqrt(amounts[index]) for index in places)]
+    starts = np.cumsum([len(part) for part in rows])[:-1]
+    return Limits(basis, np.concatenate(rows), starts, np.array(places, int), np.array(amounts))
+
+
+def _factor(A: Any, name: str, tx: int, *, exact: bool) -> Array:
+    """F with ``Fᴴ F = A``. Unless `exact`, what the precision of A cannot tell from zero is left out."""
+    A = numeric(A, name)
+    if A.shape != (tx, tx):
+        raise ValueError(f"{name} must have shape (tx, tx) = {(tx, tx)}, got {A.shape}")
+    rounding = 4 * tx * np.finfo(A.dtype if A.dtype.kind in "fc" else float).eps
+    levels, axes = np.linalg.eigh(hermitian(double(A), name))
+    if levels[0] < -max(rounding, 1e-12) * np.abs(levels).max():
+        raise ValueError(f"{name} must be positive semidefinite, but has the eigenvalue {levels[0]:.3g}")
+    kept = levels > (4 * tx * np.finfo(float).eps if exact else rounding) * levels[-1]
+    return herm(axes[:, kept] * np.sqrt(levels[kept]))
+
+
+def _unreached(factors: list[Array], size: int) -> Array:
+    """An orthonormal basis of the directions in which every factor vanishes."""
+    rows = np.concatenate([np.zeros((0, size)), *factors])
+    lengths = np.linalg.norm(rows, axis=1, keepdims=True)
+    if not lengths.any():
+        return np.eye(size)
+    _, gains, axes = np.linalg.svd(rows / np.where(lengths > 1e-14 * lengths.max(), lengths, np.inf), len(rows) < size)
+    basis = herm(axes[np.count_nonzero(gains > INDEPENDENT) :])
+    return basis * (np.linalg.norm(basis, axis=1, keepdims=True) > 1e-14)  # a dead antenna sends exactly nothing
