@@ -10,6 +10,7 @@ import numpy as np
 
 from cvx_mimo._downlink.duality import downlink_beams, uplink_rates
 from cvx_mimo._downlink.link import Link
+from cvx_mimo._inputs.channels import whitened
 from cvx_mimo._inputs.numbers import Array, frozen
 from cvx_mimo._inputs.problem import Problem, read_order
 from cvx_mimo._model.rate import Rate, traces
@@ -38,7 +39,14 @@ class Result:
     history: np.recarray | None
     """If asked for, `value`, `upper_bound`, `seconds` and Armijo `trials`, at the start and after each iteration."""
     _problem: Problem
-    _blocks: Array  # Q with an axis of tones, padded to equal antennas
+    _kept: Array | None
+
+    @property
+    def _blocks(self) -> Array:
+        """Q with an axis of tones, padded to equal antennas."""
+        if self._kept is None:
+            raise ValueError("this needs Q, which the batch left out; solve it with keep_Q=True")
+        return self._kept
 
     @cached_property
     def Q(self) -> Any:
@@ -69,11 +77,8 @@ class Result:
     def gradient(self) -> Any:
         """The gradient in the channels, shaped like H and in its units: ``d value = Re vdot(gradient, dH)``."""
         channels = self._problem.channels
-        whitened = Rate.at(channels.H, self._problem.weights, self._blocks).channel_gradient(self._blocks)
-        is_matrix = isinstance(channels.whitener, np.ndarray) and channels.whitener.shape[-1] > 1
-        return channels.as_given(
-            channels.whitener @ whitened if is_matrix else channels.whitener * whitened, square=False
-        )
+        slope = Rate.at(channels.H, self._problem.weights, self._blocks).channel_gradient(self._blocks)
+        return channels.as_given(whitened(slope, channels.whitener), square=False)
 
     def downlink(self, order: Sequence[int] | None = None) -> Link:
         """What the base station sends to attain `value` with dirty-paper coding.

@@ -2,9 +2,14 @@
 
 import doctest
 import re
+import shlex
 from pathlib import Path
 
 import pytest
+import scipy.io
+
+import cvx_mimo as cm
+from cvx_mimo.cli import main
 
 ROOT = Path(__file__).parents[1]
 EXAMPLE = re.compile(r"```python\n(.*?)```(?:\n+```text\n(.*?)```)?", re.DOTALL)
@@ -24,3 +29,10 @@ def test_examples(page, capsys, monkeypatch, tmp_path):
         if shown:
             flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
             assert doctest.OutputChecker().check_output(shown, printed, flags), printed
+
+
+def test_commands(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    scipy.io.savemat("channels.mat", {"H": 1e-6 * cm.rayleigh(3, 2, 4, draws=5, rng=0).transpose(2, 3, 1, 0)})
+    lines = re.findall(r"^\$ cvx-mimo (.*)", (ROOT / "docs" / "command.md").read_text("utf-8"), re.MULTILINE)
+    assert lines and [main(shlex.split(line)) for line in lines] == [0] * len(lines)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from cvx_mimo._inputs.numbers import Array, count
+from cvx_mimo._memory import require_memory
 
 
 def rayleigh(
@@ -30,5 +31,6 @@ def rayleigh(
     shape = [
         count(size, name, least=1) for name, size in (sizes if draws is None else {"draws": draws} | sizes).items()
     ]
+    require_memory(16 * math.prod(shape), f"drawing channels of shape {tuple(shape)}", "ask for fewer draws at a time")
     parts = np.random.default_rng(rng).normal(scale=math.sqrt(0.5), size=(*shape, 2))
     return parts.view(complex)[..., 0]

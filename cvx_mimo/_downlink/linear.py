@@ -96,6 +96,23 @@ def private_modes(H: Array) -> dict[int, tuple[Array, Array]]:
     return modes
 
 
+def zero_forcing_gains(H: Array) -> Array:
+    """The gains of `private_modes` for each of many draws, ``(draws, users · rx)``, padded with zeros."""
+    draws, users, rx, tx = H.shape
+    norms = np.linalg.norm(H, axis=(2, 3), keepdims=True)
+    left, spread, _ = np.linalg.svd((H / np.where(norms > 0, norms, 1)).reshape(draws, -1, tx), full_matrices=False)
+    gains, left = np.zeros((draws, users * rx)), left.reshape(draws, users, rx, -1)
+    # With independent rows, a user's gains come from its columns of the pseudo-inverse.
+    easy = (users * rx <= tx) & (spread[:, -1] > 1e-5 * spread[:, 0])
+    if easy.any():
+        inverses = np.linalg.svd(left[easy] / spread[easy, None, None], compute_uv=False)
+        gains[easy] = ((norms[easy, ..., 0] / inverses) ** 2).reshape(-1, users * rx)
+    for draw in np.flatnonzero(~easy & ((np.abs(left) ** 2).sum(axis=(2, 3)).max(axis=1) > 1 - 1e-6)):
+        for user, (own, _) in private_modes(H[draw]).items():
+            gains[draw, user * rx : user * rx + len(own)] = own
+    return gains
+
+
 def inseparable(receive_antennas: int, tx: int) -> str:
     return (
         f"zero forcing can separate no user of H: each channel lies in the span of the others "

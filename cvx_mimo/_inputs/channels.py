@@ -6,7 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cvx_mimo._inputs.numbers import HERMITIAN_TOLERANCE, Array, double, first_false, herm, name_user, numeric
+from cvx_mimo._inputs.numbers import (
+    HERMITIAN_TOLERANCE,
+    Array,
+    double,
+    first_false,
+    herm,
+    hermitian_part,
+    name_user,
+    numeric,
+)
 
 ENERGY_RANGE = (1e-280, 1e280)
 
@@ -78,7 +87,9 @@ def read_channels(H: Any, noise: Any = 1.0, noise_cov: Any = None, *, toned: boo
         if not unit_noise:
             raise ValueError("give noise or noise_cov, not both")
         require_finite(given, "H")
-        whitener = _inverse_roots(Channels(H, 1.0, 0.0, antennas, toned), noise_cov)
+        shaped = Channels(H, 1.0, 0.0, antennas, toned)
+        covariances = double(shaped.squares(noise_cov, "noise_cov"))
+        whitener = inverse_roots(covariances if toned else covariances[0], shaped.rx, "tone")
         H = whitener @ H
     elif not unit_noise:
         whitener = read_noise(noise, given.shape[:-2]) ** -0.5
@@ -159,20 +170,23 @@ def _wrong_axes(shape: tuple[int, ...]) -> str:
     return message
 
 
-def _inverse_roots(channels: Channels, noise_cov: Any) -> Array:
-    """noise_cov^(−1/2) for each user."""
-    covariances = double(channels.squares(noise_cov, "noise_cov"))
+def whitened(H: Array, whitener: Array | float) -> Array:
+    """`whitener` holds a number or a matrix for each user."""
+    return whitener @ H if np.ndim(whitener) and np.shape(whitener)[-1] > 1 else whitener * H
+
+
+def inverse_roots(covariances: Array, antennas: Sequence[int], leading: str) -> Array:
+    """noise_cov^(−1/2) for each user, from ``(..., users, rx, rx)``."""
     roots = np.zeros_like(covariances)
-    antennas = np.array(channels.rx)
     for rx in np.unique(antennas):
-        users = np.flatnonzero(antennas == rx)
-        N = covariances[:, users, :rx, :rx]
-        values, vectors = np.linalg.eigh((N + herm(N)) / 2)
-        symmetric = np.abs(N - herm(N)).max(axis=(2, 3)) <= HERMITIAN_TOLERANCE * np.abs(N).max(axis=(2, 3))
+        users = np.flatnonzero(np.equal(antennas, rx))
+        N = covariances[..., users, :rx, :rx]
+        values, vectors = np.linalg.eigh(hermitian_part(N))
+        symmetric = np.abs(N - herm(N)).max(axis=(-2, -1)) <= HERMITIAN_TOLERANCE * np.abs(N).max(axis=(-2, -1))
         good = symmetric & (values[..., 0] > 1e-15 * values[..., -1])
         if not good.all():
-            tone, user = first_false(good)
-            who = name_user((tone, int(users[user]))[not channels.toned :])
+            *lead, user = first_false(good)
+            who = name_user((*lead, int(users[user])), leading)
             raise ValueError(f"noise_cov of {who} must be Hermitian and positive definite")
-        roots[:, users, :rx, :rx] = (vectors / np.sqrt(values)[..., None, :]) @ herm(vectors)
+        roots[..., users, :rx, :rx] = (vectors / np.sqrt(values)[..., None, :]) @ herm(vectors)
     return roots

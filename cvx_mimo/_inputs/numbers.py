@@ -44,9 +44,9 @@ def numeric(value: Any, name: str, *, real: bool = False) -> Array:
     return value
 
 
-def double(array: Array) -> Array:
-    """A contiguous copy in double precision, real if `array` is."""
-    return array.astype(complex if array.dtype.kind == "c" else float, order="C")
+def double(array: Array, *, copy: bool = True) -> Array:
+    """`array` contiguous and in double precision, real if it is."""
+    return array.astype(complex if array.dtype.kind == "c" else float, order="C", copy=copy)
 
 
 def scalar(value: Any, name: str, *, positive: bool = False) -> float:

@@ -59,15 +59,20 @@ class Settings(NamedTuple):
     options: Mapping[str, Any] | None = None
 
 
-def read_problem(channels: Channels, power: Any, weights: Any = None, user_power: Any = None) -> Problem:
-    caps = None
+def read_user_limits(users: int, power: Any, weights: Any, user_power: Any) -> tuple[Any, Array | None, Array | None]:
+    """The power, which the caps supply if it is None; the weights; and the caps."""
     if weights is not None:
-        weights = one_each(weights, "weights", channels.H.shape[1])
+        weights = one_each(weights, "weights", users)
     if user_power is not None:
-        caps = one_each(user_power, "user_power", channels.H.shape[1], infinite=power is not None)
-        power = caps.sum() if power is None else power
-    elif power is None:
+        caps = one_each(user_power, "user_power", users, infinite=power is not None)
+        return caps.sum() if power is None else power, weights, caps
+    if power is None:
         raise ValueError("power may be None only when user_power is given")
+    return power, weights, None
+
+
+def read_problem(channels: Channels, power: Any, weights: Any = None, user_power: Any = None) -> Problem:
+    power, weights, caps = read_user_limits(channels.H.shape[1], power, weights, user_power)
     problem = Problem(channels, scalar(power, "power"), weights, caps)
     spendable = problem.spendable
     if (
@@ -103,7 +108,7 @@ def read_order(order: Any, problem: Problem) -> Array:
 
 
 def read_settings(
-    channels: Channels,
+    channels: Channels | None,
     algorithm: str = "cgp",
     tol: Any = 1e-8,
     max_iters: Any = None,
@@ -116,7 +121,7 @@ def read_settings(
     if max_iters is not None:
         max_iters = count(max_iters, "max_iters")
     time_limit = math.inf if time_limit is None or time_limit == math.inf else scalar(time_limit, "time_limit")
-    if start is not None:
+    if start is not None and channels is not None:
         start = channels.squares(start, "start")
         start = start.astype(complex, copy=False) if channels.H.dtype.kind == "c" else start.real.astype(float)
     if options is not None and not isinstance(options, Mapping):

@@ -1,6 +1,7 @@
 """From a checked problem to the algorithm that solves it."""
 
 import dataclasses
+from typing import Any
 
 from cvx_mimo._algorithms.catalogue import PUBLISHED, read_options
 from cvx_mimo._algorithms.driver import Iterate, drive
@@ -14,13 +15,19 @@ ALGORITHMS = ("cgp", "cgp-numpy", *PUBLISHED)
 PUBLISHED_MAX_ITERS = 10_000
 
 
-def solve_problem(problem: Problem, settings: Settings) -> Result:
-    name, weights, watched = settings.algorithm, problem.weights, settings.history or settings.verbose
+def check_algorithm(settings: Settings, *, is_plain: bool) -> dict[str, Any]:
+    """Refuses what the algorithm cannot honour; returns its options."""
+    name = settings.algorithm
     if name not in ALGORITHMS:
         raise ValueError(f"algorithm must be one of {', '.join(map(repr, ALGORITHMS))}; got {name!r}")
-    options = read_options(name, settings.options) if settings.options else {}
-    if name in PUBLISHED and not (problem.plain and len(problem.H) == 1):
+    if name in PUBLISHED and not is_plain:
         raise ValueError(f'algorithm {name!r} cannot honour weights, user_power or tones; use "cgp"')
+    return read_options(name, settings.options) if settings.options else {}
+
+
+def solve_problem(problem: Problem, settings: Settings) -> Result:
+    name, weights, watched = settings.algorithm, problem.weights, settings.history or settings.verbose
+    options = check_algorithm(settings, is_plain=problem.plain and len(problem.H) == 1)
     if problem.is_futile:
         return drive(problem, settings, iter([Iterate(problem.zeros())]), 0)
     if name in PUBLISHED:

@@ -27,8 +27,8 @@ def test_agrees_and_leaves_the_problem_as_it_was(prob):
     [
         (lambda r: {"value": 1.001 * r.value, "upper_bound": 1.001 * r.upper_bound}, "does not attain"),
         (lambda r: {"upper_bound": 0.99 * r.value}, "upper bound is below"),
-        (lambda r: {"_blocks": 1.01 * r._blocks}, "infeasible"),
-        (lambda r: {"_blocks": r._blocks[:, ::-1]}, "not proven optimal"),
+        (lambda r: {"_kept": 1.01 * r._blocks}, "infeasible"),
+        (lambda r: {"_kept": r._blocks[:, ::-1]}, "not proven optimal"),
     ],
 )
 def test_catches_a_wrong_cgp(prob, monkeypatch, spoil, verdict):

@@ -1,0 +1,1 @@
+"""The subcommands. Each returns whether every answer was certified."""

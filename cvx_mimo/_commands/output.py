@@ -1,0 +1,126 @@
+"""Prints and writes what a subcommand found. A file appears whole or not at all."""
+
+import argparse
+import csv
+import io
+import json
+import math
+import os
+import uuid
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import scipy.io
+
+from cvx_mimo._channels.contents import Numbers, entries
+from cvx_mimo._channels.loading import MAX_BYTES
+from cvx_mimo._channels.sources import opened
+from cvx_mimo._extras import require
+from cvx_mimo._inputs.numbers import Array
+from cvx_mimo._table import format_table
+
+FORMAT_VERSION = 1
+UNITS = "nats and bits are per channel use; powers are linear, in the unit of the noise, unless their name ends in _db"
+SUFFIXES = {"out": (".npz", ".mat", ".csv"), "plot": (".png", ".pdf", ".svg")}
+
+
+def check_targets(args: argparse.Namespace) -> None:
+    """Refuses a target that cannot be written, before any work is done."""
+    for flag, suffixes in SUFFIXES.items():
+        if (path := getattr(args, flag)) is None:
+            continue
+        if path.suffix.lower() not in suffixes:
+            raise ValueError(f"--{flag} must end in one of {', '.join(suffixes)}; got {path}")
+        if not os.access(path.parent, os.W_OK) or not path.parent.is_dir() or path.is_dir():
+            raise ValueError(f"--{flag} {path} cannot be written: it needs a file's name in a writable folder")
+        if path.exists() and args.file is not None and args.file.exists() and path.samefile(args.file):
+            raise ValueError(f"--{flag} {path} is the file that holds the channels")
+        if os.path.lexists(path) and not args.force:
+            raise ValueError(f"--{flag} {path} exists; pass --force to overwrite it")
+    if args.plot:
+        require("matplotlib", "plots", "--plot")
+
+
+def report(
+    args: argparse.Namespace, columns: Mapping[str, Array], shown: Mapping[str, str], arrays: Mapping[str, Any]
+) -> None:
+    """Writes `columns`, and prints those in `shown` in their formats. Only binary files hold the further `arrays`."""
+    header: dict[str, Any] = {"format_version": FORMAT_VERSION, "units": UNITS}
+    rows = (
+        [dict(zip(columns, row, strict=True)) for row in zip(*(c.tolist() for c in columns.values()), strict=True)]
+        if args.json or args.out
+        else []
+    )
+    if args.out:
+        writers: dict[str, Callable[[IO[bytes]], Any]] = {
+            ".npz": lambda file: np.savez(file, **{**header, **columns, **arrays}),
+            ".mat": lambda file: scipy.io.savemat(file, _for_matlab({**header, **columns, **arrays}), oned_as="column"),
+            ".csv": lambda file: file.write(_as_csv([row | header for row in rows]).encode()),
+        }
+        _write(args.out, writers[args.out.suffix.lower()], args.force)
+    if args.json:
+        print(json.dumps(header | {"rows": [{name: _or_none(x) for name, x in row.items()} for row in rows]}, indent=1))
+    else:
+        cells = [
+            ["-" if _or_none(x) is None else format(x, form) for x in columns[name].tolist()]
+            for name, form in shown.items()
+        ]
+        print(format_table(list(shown), list(zip(*cells, strict=True))))
+
+
+def save_plot(args: argparse.Namespace, draw: Callable[[Any], Any]) -> None:
+    figure = require("matplotlib.figure", "plots", "--plot").Figure(figsize=(6.4, 4.2), layout="constrained")
+    draw(figure.add_subplot())
+    _write(args.plot, lambda file: figure.savefig(file, format=args.plot.suffix[1:].lower(), dpi=120), args.force)
+
+
+def read_start(path: Path) -> Array:
+    """The covariances in an ``.npz`` that `report` wrote."""
+    stored = {name: stored_array(path, name, "--start") for name in ("format_version", "Q")}
+    if stored["format_version"] > FORMAT_VERSION:
+        raise ValueError(f"--start {path} has format version {stored['format_version']}; upgrade cvx_mimo to read it")
+    return stored["Q"]
+
+
+def stored_array(path: Path, name: str, flag: str) -> Array:
+    with opened(path, MAX_BYTES) as source:
+        node = source.variables.get("H" if source.kind == ".npy" and name != "format_version" else name)
+        if source.kind not in (".npy", ".npz") or not isinstance(node, Numbers) or 16 * entries(node) > MAX_BYTES:
+            raise ValueError(f"{flag} needs a NumPy file with the array {name}, but {source.listing()}")
+        with source.reading():
+            return node.read()
+
+
+def _write(path: Path, write: Callable[[IO[bytes]], Any], overwrite: bool) -> None:
+    draft = path.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        with draft.open("xb") as file:
+            write(file)
+            file.flush()
+            os.fsync(file.fileno())
+        if not overwrite and os.path.lexists(path):
+            raise ValueError(f"{path} appeared during the run; pass --force to overwrite it")
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _or_none(value: Any) -> Any:
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _as_csv(rows: list[dict[str, Any]]) -> str:
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(rows[0]))
+    writer.writeheader()
+    writer.writerows({name: _or_none(value) for name, value in row.items()} for row in rows)
+    return text.getvalue()
+
+
+def _for_matlab(fields: dict[str, Any]) -> dict[str, Any]:
+    """Strings go in cells, since a matrix of characters would pad them."""
+    return {
+        name: x.astype(object) if isinstance(x, np.ndarray) and x.dtype.kind == "U" else x for name, x in fields.items()
+    }

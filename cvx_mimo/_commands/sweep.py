@@ -1,0 +1,90 @@
+"""``cvx-mimo sweep``."""
+
+import argparse
+import math
+import sys
+from typing import Any
+
+import numpy as np
+
+from cvx_mimo import plots
+from cvx_mimo._channels.random import rayleigh
+from cvx_mimo._commands import arguments, output
+from cvx_mimo._downlink.linear import zero_forcing_gains
+from cvx_mimo._inputs.channels import read_channels, read_noise
+from cvx_mimo._inputs.numbers import Array
+from cvx_mimo._inputs.stacks import PART_BYTES
+from cvx_mimo._model.projection import water_fill
+from cvx_mimo._studies.batch import solve_batch
+from cvx_mimo._studies.statistics import mean_and_margin
+
+MAX_POWERS = 10_000
+
+
+def run(args: argparse.Namespace) -> bool:
+    output.check_targets(args)
+    powers, H = _powers(args), _draws(args)
+    arguments.warn_if_noise_was_forgotten(args, H, float(np.median(powers)))
+    noise = arguments.noise_for(args, 2)
+    batch = solve_batch(
+        H[:, None], powers, noise=noise, keep_Q=False, workers=args.workers, **arguments.solver_options(args)
+    )
+    curves = {"capacity": batch.value}
+    if (baseline := _zero_forcing(H, powers, arguments.noise_for(args, 1))) is not None:
+        curves["zero_forcing"] = baseline
+
+    columns, shown = {"power_db": 10 * np.log10(powers), "power": powers}, {"power_db": ".4g"}
+    for name, nats in curves.items():
+        columns[f"{name}_bits"], columns[f"{name}_ci95_bits"] = mean_and_margin(nats / math.log(2))
+        shown |= {f"{name}_bits": ".6g", f"{name}_ci95_bits": ".2g"}
+    columns |= {"draws": np.full(len(powers), len(H)), "certified": (batch.status == "optimal").sum(axis=0)}
+    each_draw = {f"{name}_each_draw_nats": nats for name, nats in curves.items()}
+    output.report(args, columns, shown | {"draws": "d", "certified": "d"}, each_draw)
+
+    def draw(ax: Any) -> None:
+        for name, nats in curves.items():
+            plots.capacity(10 * np.log10(powers / np.mean(noise)), nats, label=name.replace("_", " "), ax=ax)
+        ax.set_title("{:,} draws of {} users at {}×{}".format(*H.shape))
+
+    if args.plot:
+        output.save_plot(args, draw)
+    return bool(np.all(columns["certified"] == len(H)))
+
+
+def _powers(args: argparse.Namespace) -> Array:
+    if args.power is not None:
+        if not all(0 < power < math.inf for power in args.power):
+            raise ValueError(f"--power must be positive and finite in a sweep, got {args.power}")
+        return np.array(args.power)
+    first, last, step = args.db_range or (-20, 40, 5)
+    if not (step > 0 and 0 <= (last - first) / step < MAX_POWERS and -3000 < first <= last < 3000):
+        raise ValueError(f"--db-range must rise from FROM to TO by a positive STEP, in under {MAX_POWERS} steps")
+    return 10 ** ((first + step * np.arange(math.floor((last - first) / step + 1e-9) + 1)) / 10)
+
+
+def _draws(args: argparse.Namespace) -> Array:
+    if args.rayleigh:
+        if args.variable or args.axes or args.conjugate:
+            raise ValueError("--variable, --axes and --conjugate are for a file, not for --rayleigh")
+        return rayleigh(*args.rayleigh, draws=1000 if args.draws is None else args.draws, rng=args.seed or 0)
+    if args.draws is not None or args.seed is not None:
+        raise ValueError("--draws and --seed are for --rayleigh; a file's draws are the entries of its leading axes")
+    H = arguments.stored_channels(args)
+    return read_channels(H).H if isinstance(H, tuple) else H.reshape(-1, *H.shape[-3:])
+
+
+def _zero_forcing(H: Array, powers: Array, noise: Any) -> Array | None:
+    """The sum rate of each draw at each power; None, with a line that says why, if some draw has no such link."""
+    whitener, step, rates = read_noise(noise, H.shape[:2]) ** -0.5, max(1, PART_BYTES // H[0].nbytes), []
+    for first in range(0, len(H), step):
+        gains = zero_forcing_gains(H[first : first + step] * whitener)
+        if not (separable := gains.any(axis=1)).all():
+            _, users, rx, tx = H.shape
+            print(
+                f"cvx-mimo: no zero-forcing baseline: in draw {first + np.argmin(separable)}, no user can be separated "
+                f"from the others ({users * rx} receive antennas in all, {tx} at the base station)",
+                file=sys.stderr,
+            )
+            return None
+        rates.append(np.transpose([np.log1p(gains * water_fill(gains, power)).sum(axis=1) for power in powers]))
+    return np.concatenate(rates)

@@ -1,0 +1,111 @@
+"""Plots, which need matplotlib. Each draws on `ax`, or on new axes, and returns them."""
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cvx_mimo._extras import require
+from cvx_mimo._inputs.numbers import numeric
+from cvx_mimo._result import Result
+from cvx_mimo._studies.region import Region
+from cvx_mimo._studies.statistics import mean_and_margin
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["capacity", "convergence", "region", "users"]
+
+_MOST_USERS = 24
+
+
+def convergence(results: Result | Mapping[str, Result], *, ax: "Axes | None" = None) -> "Axes":
+    """The certified gap, ``upper_bound / value − 1``, at each iteration.
+
+    Args:
+        results: A result of a solve with ``history=True``, or several by their labels.
+        ax: Where to draw.
+    """
+    labelled = results if isinstance(results, Mapping) else {"": results}
+    histories = {label: result.history for label, result in labelled.items() if result.history is not None}
+    if len(histories) < len(labelled):
+        raise ValueError("a convergence plot needs results that were solved with history=True")
+    ax = _axes(ax, xlabel="iteration", ylabel="certified relative gap")
+    for label, history in histories.items():
+        gaps = (history.upper_bound - history.value) / np.where(history.value > 0, history.value, np.nan)
+        ax.semilogy(np.maximum(gaps, 1e-16), marker="." if len(gaps) < 50 else "", label=label)
+    ax.locator_params("x", integer=True)
+    if any(histories):
+        ax.legend(frameon=False)
+    return ax
+
+
+def capacity(snr_db: ArrayLike, rates: Any, *, label: str = "capacity", ax: "Axes | None" = None) -> "Axes":
+    """The mean rate in bits against the SNR, in a band of 95% confidence.
+
+    Args:
+        snr_db: Power over noise, in dB.
+        rates: A batch, or rates in nats, whose last axis follows `snr_db`. Any other axes are draws.
+        label: The curve's name in the legend.
+        ax: Where to draw.
+    """
+    snr_db, nats = numeric(snr_db, "snr_db", real=True), numeric(getattr(rates, "value", rates), "rates", real=True)
+    if snr_db.ndim != 1 or nats.shape[-1:] != snr_db.shape:
+        raise ValueError(f"the last axis of rates {nats.shape} must follow snr_db {snr_db.shape}")
+    order = np.argsort(snr_db)
+    mean, margin = mean_and_margin(nats.reshape(-1, len(snr_db))[:, order] / math.log(2))
+    ax = _axes(ax, xlabel="power / noise, dB", ylabel="sum rate, bit/s/Hz")
+    (line,) = ax.plot(snr_db[order], mean, marker="o", markersize=4, label=label)
+    ax.fill_between(snr_db[order], mean - margin, mean + margin, color=line.get_color(), alpha=0.25, linewidth=0)
+    ax.legend(frameon=False)
+    return ax
+
+
+def region(boundary: Region, *, label: str = "", ax: "Axes | None" = None) -> "Axes":
+    """A two-user capacity region, in bits.
+
+    Args:
+        boundary: From ``cm.capacity_region``.
+        label: Its name in the legend.
+        ax: Where to draw.
+    """
+    ax = _axes(ax, xlabel="user 0, bit/s/Hz", ylabel="user 1, bit/s/Hz")
+    (line,) = ax.plot(*boundary.bits.T, label=label)
+    (area,) = ax.fill(*np.vstack([boundary.bits, [0, 0]]).T, color=line.get_color(), alpha=0.15, linewidth=0)
+    area.sticky_edges.x.append(0)
+    area.sticky_edges.y.append(0)
+    if label:
+        ax.legend(frameon=False)
+    return ax
+
+
+def users(result: Result, *, ax: "Axes | None" = None) -> "Axes":
+    """Each served user's share of the uplink power and of the sum of the rates. At most 24 users are shown.
+
+    Args:
+        result: From ``cm.solve`` or ``cm.solve_tones``.
+        ax: Where to draw.
+    """
+    served = np.flatnonzero(result.spent)
+    shown = np.sort(served[np.argsort(-result.spent[served])[:_MOST_USERS]])
+    title = f"{len(served)} of {len(result.spent)} users served" + f", {len(shown)} shown" * (len(shown) < len(served))
+    ax, places = _axes(ax, xlabel="user", ylabel="share, %", title=title), np.arange(len(shown))
+    bars = {
+        f"power ({result.spent.sum():.3g})": result.spent,
+        f"rate ({result.rates.sum() / math.log(2):.3g} bits)": result.rates,
+    }
+    for offset, (label, amounts) in zip((-0.2, 0.2), bars.items(), strict=True):
+        ax.bar(places + offset, 100 * amounts[shown] / (amounts.sum() or 1), 0.4, label=label)
+    ax.set_xticks(places, [str(user) for user in shown], rotation=90 if len(shown) > 12 else 0)
+    ax.margins(y=0.2)
+    ax.legend(frameon=False, ncols=2, loc="upper center")
+    return ax
+
+
+def _axes(ax: "Axes | None", **labels: str) -> "Axes":
+    if ax is None:
+        ax = require("matplotlib.pyplot", "plots", "plotting").subplots(layout="constrained")[1]
+    ax.set(**labels)
+    return ax

@@ -1,0 +1,188 @@
+import zipfile
+
+import h5py
+import numpy as np
+import pytest
+import scipy.io
+from reference import gaussian
+
+import cvx_mimo as cm
+
+H = gaussian(np.random.default_rng(1), 3, 2, 4)
+
+
+def cell(*items):
+    cells = np.empty(len(items), object)
+    for index, item in enumerate(items):
+        cells[index] = item
+    return cells
+
+
+def save_73(path, variables):
+    """Writes the layout of MATLAB 7.3: reversed axes, compound complex numbers, and cells as references."""
+
+    def put(group, name, value):
+        if isinstance(value, dict):
+            kind, item = "struct", group.create_group(name)
+            for field in value:
+                put(item, field, value[field])
+        elif value.dtype == object:
+            store = group.file.require_group("#refs#")
+            references = [put(store, f"{name}{index}", part).ref for index, part in enumerate(value)]
+            kind, item = "cell", group.create_dataset(name, data=np.array(references, h5py.ref_dtype)[:, None])
+        else:
+            stored = np.rec.fromarrays([value.real.T, value.imag.T], names="real,imag") if value.imag.any() else value.T
+            kind, item = "double", group.create_dataset(name, data=stored)
+        item.attrs["MATLAB_class"] = np.bytes_(kind)
+        return item
+
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, value in variables.items():
+            put(file, name, value)
+    with path.open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file")
+
+
+def save_hdf5(path, variables):
+    with h5py.File(path, "w") as file:
+        file.update(variables)
+
+
+SAVERS = {
+    "5.mat": scipy.io.savemat,
+    "7.mat": lambda path, variables: scipy.io.savemat(path, variables, do_compression=True),
+    "73.mat": save_73,
+    "x.npz": lambda path, variables: np.savez_compressed(path, **variables),
+    "x.h5": save_hdf5,
+}
+MATLAB = ["5.mat", "7.mat", "73.mat"]
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(name, **variables):
+        SAVERS[name](tmp_path / name, variables)
+        return tmp_path / name
+
+    return save
+
+
+@pytest.mark.parametrize("name", SAVERS)
+def test_named_axes(saved, name):
+    path = saved(name, G=H.transpose(1, 2, 0), snr=np.array([[3.0]]))
+    assert np.array_equal(cm.load_channels(path, axes="rx tx user"), H)
+    assert np.array_equal(cm.load_channels(str(path), variable="G", axes="RX, TX, Users", conjugate=True), H.conj())
+    assert np.array_equal(cm.load_channels(path, axes="rx tx tone"), H[:, None])
+    for unclear in ({}, {"axes": "user tx"}, {"variable": "H", "axes": "rx tx user"}):
+        with pytest.raises(ValueError, match=r"(?s)G: \(2, 4, 3\).*load_channels\(.*axes="):
+            cm.load_channels(path, **unclear)
+
+
+@pytest.mark.parametrize("name", SAVERS)
+@pytest.mark.parametrize(
+    "real, imaginary", [("H_real", "H_imag"), ("Hr", "Hi"), ("reH", "imH"), ("H", "H_imag"), ("I", "Q")]
+)
+def test_a_real_part_never_passes_for_the_whole(saved, name, real, imaginary):
+    path = saved(name, **{real: H.real, imaginary: H.imag})
+    for variable in (None, "H", (real, imaginary)):
+        assert np.array_equal(cm.load_channels(path, variable=variable, axes="user rx tx"), H)
+    with pytest.raises(ValueError, match="one part of H"):
+        cm.load_channels(path, variable=imaginary if real == "H" else real, axes="user rx tx")
+
+
+@pytest.mark.parametrize("name", MATLAB)
+def test_cells_structs_and_dropped_axes(saved, name):
+    ragged = [H[0], H[1, :1]]
+    path = saved(name, users=cell(*H), ragged=cell(*ragged), run={"H": H[0], "parts": {"re": H.real, "im": H.imag}})
+    assert np.array_equal(cm.load_channels(path, variable="users"), H)
+    assert np.array_equal(cm.load_channels(path, variable="users", axes="tx rx"), H.swapaxes(1, 2))
+    assert np.array_equal(cm.load_channels(path, variable="users", axes="draw user tx"), H[:, :, None])
+    assert np.array_equal(cm.load_channels(path, variable="users[1]", axes="user tx"), H[1, :, None])
+    assert np.array_equal(cm.load_channels(path, variable="run.H", axes="rx tx user draw"), H[None, :1])
+    assert np.array_equal(cm.load_channels(path, variable="run.parts", axes="user rx tx"), H)
+    assert all(map(np.array_equal, cm.load_channels(path, variable="ragged", axes="rx tx"), ragged))
+    for unclear in (
+        {},
+        {"variable": "ragged"},
+        {"variable": "users", "axes": "tx user"},
+        {"variable": "ragged", "axes": "tx rx"},
+    ):
+        with pytest.raises(ValueError, match="cells"):
+            cm.load_channels(path, **unclear)
+
+
+def test_struct_arrays(saved):
+    users = np.array([(h, 1.0) for h in H], [("H", object), ("noise", object)])
+    assert np.array_equal(cm.load_channels(saved("5.mat", ue=users), variable="ue.H"), H)
+
+
+def test_numpy_files(saved, tmp_path):
+    assert np.array_equal(cm.load_channels(saved("x.npz", H=np.array([H, H]), positions=H.real)), [H, H])
+    np.save(path := tmp_path / "x.npy", np.stack([H.real, H.imag], axis=-1))
+    assert np.array_equal(cm.load_channels(path, axes="user rx tx complex"), H)
+    with pytest.raises(ValueError, match="never guessed"):
+        cm.load_channels(path)
+    with pytest.raises(ValueError, match="pickled"):
+        cm.load_channels(saved("x.npz", H=cell(*H)))
+
+
+def test_arrays_in_memory(rng):
+    tensor = gaussian(rng, 2, 3, 2, 2, 4, 5).astype(np.complex64)
+    merged = cm.load_channels(tensor, axes="draw user rx tx tx tone")
+    assert (
+        merged.shape == (2, 5, 3, 2, 8)
+        and merged.dtype == complex
+        and merged[1, 4, 2, 0, 6] == tensor[1, 2, 0, 1, 2, 4]
+    )
+    assert np.array_equal(cm.load_channels(list(H)), H)
+    with pytest.raises(ValueError, match="axes"):
+        cm.load_channels(H)
+
+
+@pytest.mark.parametrize("name", SAVERS)
+def test_truncated_files(saved, name):
+    path = saved(name, H=H)
+    whole = path.read_bytes()
+    for length in [0, 3, *range(20, len(whole) - 8, len(whole) // 25)]:
+        path.write_bytes(whole[:length])
+        with pytest.raises(ValueError, match=name):
+            cm.load_channels(path, axes="user rx tx")
+
+
+@pytest.mark.parametrize("name", SAVERS)
+def test_the_size_limit(saved, name):
+    path = saved(name, H=np.zeros((100, 10, 10)))
+    with pytest.raises(ValueError, match="max_bytes"):
+        cm.load_channels(path, axes="user rx tx", max_bytes=1e4)
+    assert cm.load_channels(path, axes="user rx tx", max_bytes=2e5).shape == (100, 10, 10)
+
+
+def test_a_huge_declared_size_is_refused_unread(tmp_path):
+    with zipfile.ZipFile(tmp_path / "x.npz", "w") as archive, archive.open("H.npy", "w") as member:
+        np.lib.format.write_array_header_1_0(member, {"descr": "<c16", "fortran_order": False, "shape": (10**5,) * 3})
+    with h5py.File(tmp_path / "x.h5", "w") as file:
+        file.create_dataset("H", (10**5,) * 3, complex, chunks=(4, 4, 4))
+    for name in ("x.npz", "x.h5"):
+        with pytest.raises(ValueError, match="max_bytes"):
+            cm.load_channels(tmp_path / name, axes="user rx tx")
+
+
+def test_links_out_of_a_file_are_not_followed(saved, tmp_path):
+    save_hdf5(tmp_path / "link.h5", {"H": h5py.ExternalLink(saved("x.h5", H=H), "H")})
+    with pytest.raises(ValueError, match="not followed"):
+        cm.load_channels(tmp_path / "link.h5", variable="H", axes="user rx tx")
+
+
+def test_fuzzed_axes_give_every_entry_or_a_clear_error(rng):
+    words, outcomes = ["user", "rx", "tx", "tx", "tone", "complex", "", ",", "2", "é", "r x", "\0", "..."], set()
+    for _ in range(3000):
+        axes = " ".join(rng.choice(words, rng.integers(6)))
+        try:
+            loaded = cm.load_channels(H.real, axes=axes)
+        except ValueError as error:
+            outcomes.add("refused")
+            assert "axes" in str(error)
+        else:
+            outcomes.add("read")
+            assert loaded.ndim >= 3 and np.linalg.norm(loaded) == pytest.approx(np.linalg.norm(H.real))
+    assert outcomes == {"read", "refused"}

@@ -1,0 +1,92 @@
+import numpy as np
+import pytest
+
+import cvx_mimo as cm
+
+WANT = np.array([[0.5 + 1.25j, -2e-7 - 0.75j], [3.5 - 1j, -0.25 + 2j]])
+CLEAN = "0.5+1.25i,-2e-07-0.75i\n3.5-1i,-0.25+2i\n"
+
+
+@pytest.fixture
+def read(tmp_path):
+    def load(text, encoding="utf-8"):
+        (tmp_path / "H.csv").write_bytes(text.encode(encoding))
+        return cm.load_channels(tmp_path / "H.csv", axes="user tx")[:, 0]
+
+    return load
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        CLEAN,
+        CLEAN.replace("i", "j").upper().rstrip(),
+        CLEAN.replace(",", "\t").replace("\n", "\r\n"),
+        CLEAN.replace(",", ";").replace(".", ","),
+        "sep=;\n" + CLEAN.replace(",", " ; "),
+        CLEAN.replace(",", " ").replace(".", ","),
+        CLEAN.replace("-", "−").replace("\n", ",,\r"),
+        "Channels of run 7\n\n,,\ntx 1,tx 2\n" + CLEAN.replace("\n", "\n\n"),
+        "# Channels\n# 2026-01-02\n" + CLEAN + "% the end\n",
+        "   0.5 + 1.25i  -2e-07 - 0.75i\n   3.5 - 1i  -0.25 + 2i\n",
+        " (0.5+1.25j), (-2e-07+-0.75j)\n (3.5-j), (-0.25+j2)\n",
+        '"0,5+1,25i","-2e-07-0,75i"\n"3,5-1i","-0,25+2i"\n',
+        ",0,1\n0,(0.5+1.25j),(-2e-07-0.75j)\n1,(3.5-1j),(-0.25+2j)\n",
+        "0,1\n" + CLEAN,
+        "name,a,b\nuser 1,0.5+1.25i,-2e-07-0.75i\nuser 2,3.5-1i,-0.25+2i\n",
+        "user,h0_re,h0_im,h1_re,h1_im\n0,0.5,1.25,-2e-7,-0.75\n1,3.5,-1,-0.25,2\n",
+        "real1;real2;imag1;imag2\n0,5;-2e-7;1,25;-0,75\n3,5;-0,25;-1;2\n",
+        "# re im re im\n0.5 1.25 -2e-7 -0.75\n3.5 -1 -0.25 2\n",
+    ],
+)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_ordinary_files_equal_the_clean_one(read, text, encoding):
+    assert np.array_equal(read(text, encoding), WANT)
+
+
+def test_real_files_stay_real(read):
+    matrix = read("1,2,3\n4,5,-6\n")
+    assert matrix.dtype == float and matrix.tolist() == [[1, 2, 3], [4, 5, -6]]
+
+
+@pytest.mark.parametrize(
+    "text, message",
+    [
+        ("", "no row of numbers"),
+        (CLEAN[:-10], "line 2 has 1 values"),
+        (CLEAN[:-5], "cut off"),
+        (CLEAN.replace("0.5+1.25i", ""), "line 1"),
+        (CLEAN.replace("0.5+1.25i", "0.5x"), "line 1 has '0.5x'"),
+        ("NaN,NaN\n" + CLEAN, "line 1"),
+        ("#N/A,#N/A\n" + CLEAN, "line 1"),
+        (CLEAN + "total,7\n", "line 3"),
+        ("1,234\t2,500\n3,100\t7\n", "decimals or thousands"),
+        ("0,5;1.5\n2;3\n", "mixes"),
+        ("0,05\n1,25\n", "decimal marks or delimiters"),
+        ("0,1\n0.5,1.5\n", "column numbers"),
+        ("1,0.5\n2,1.5\n", "row numbers"),
+        ("1.0 +2.0i\n3.0 -4.0i\n", "by turns"),
+        ("h0_real,h1_real\n0.5,1.5\n", "parts of complex numbers"),
+        ("0.5,(1.5)\n", "line 1 has"),
+        ("a,b,c\n0.5,1.5,\n", "column 'c'"),
+        ("\0\1\2", "neither text"),
+    ],
+)
+def test_doubtful_files_are_refused_with_the_cause(read, text, message):
+    with pytest.raises(ValueError, match=message):
+        read(text)
+
+
+def test_fuzzed_text_never_crashes_or_loses_a_row(read, rng):
+    text, outcomes = CLEAN * 2, set()
+    for _ in range(3000):
+        place, mark = rng.integers(len(text)), rng.choice(list("0159.,;-+eij \t\"'()x_|"))
+        try:
+            matrix = read(text[:place] + mark + text[place + rng.integers(2) :])
+        except ValueError as error:
+            outcomes.add("refused")
+            assert "cannot be read as a matrix" in str(error)
+        else:
+            outcomes.add("read")
+            assert matrix.shape == (4, 2) and np.count_nonzero(matrix != np.vstack([WANT, WANT])) <= 1
+    assert outcomes == {"read", "refused"}

@@ -1,0 +1,141 @@
+import csv
+import json
+import shlex
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.stats
+from pytest import approx
+
+import cvx_mimo as cm
+from cvx_mimo.cli import main
+
+H = cm.rayleigh(2, 2, 4, draws=3, rng=0)
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    np.savez("H.npz", H=H)
+
+    def call(line, code=0):
+        assert main(shlex.split(line)) == code
+        printed = capsys.readouterr()
+        return json.loads(printed.out)["rows"] if "--json" in line and code < 2 else printed
+
+    return call
+
+
+def test_demo(run):
+    assert "All solvers agree" in run("demo").out
+
+
+def test_solve_prints_a_row_for_each_entry(run):
+    lines = run("solve H.npz --power-db 10 --noise 0.5 2").out.splitlines()[2:]
+    assert [float(line.split()[2]) for line in lines] == approx([cm.solve(h, 10, noise=[0.5, 2]).value for h in H])
+
+
+@pytest.mark.parametrize(
+    "flags, want",
+    [
+        ("--entry 1 --weights 1 3 --validate", lambda: cm.solve(H[1], 4, weights=[1, 3])),
+        ("--entry 2 --user-power 1 --verbose", lambda: cm.solve(H[2], 4, user_power=1)),
+        ("--entry 0 --algorithm iwf-hybrid --option full_steps=2", lambda: cm.solve(H[0], 4)),
+        ("--entry 0 --noise-cov N.npy", lambda: cm.solve(H[0], 4, noise=3)),
+        ("--tones --noise-db 10", lambda: cm.solve_tones(H, 4, noise=10)),
+    ],
+)
+def test_solve_options(run, flags, want):
+    np.save("N.npy", [3 * np.eye(2)] * 2)
+    [row] = run(f"solve H.npz --power 4 --json {flags}")
+    assert (row["status"], row["nats"]) == ("optimal", approx(want().value))
+
+
+def test_exit_codes_tell_a_missed_tolerance_from_bad_input(run):
+    assert "iteration_limit" in run("solve H.npz --power 4 --max-iters 0", 1).out
+    np.savez("bad.npz", H=np.where(np.arange(3)[:, None, None, None] == 2, np.nan, H))
+    scipy.io.savemat("H.mat", {"G": H})
+    for line, message in {
+        "solve missing.npz --power 1": "missing.npz",
+        "solve bad.npz --power 1": "user 0 of draw 2",
+        "solve H.npz": "--power",
+        "solve H.npz --power -1": "power",
+        "solve H.npz --power 1 --noise 0": "noise",
+        "solve H.npz --power 1 --plot x.png": "--entry",
+        "solve H.npz --power 1 --out x.txt": ".csv",
+        "solve H.npz --power 1 --out H.npz --force": "holds the channels",
+        "solve H.npz --power 1 --max-bytes 10": "--max-bytes",
+        "solve H.mat --power 1": "cvx-mimo solve H.mat --variable G --axes",
+        "sweep H.npz --db-range 10 0 1": "--db-range",
+    }.items():
+        assert message in run(line, 2).err
+
+
+def test_outputs_hold_the_same_numbers_and_are_not_overwritten(run):
+    want = [cm.solve(h, 4).value for h in H]
+    for name in ("r.npz", "r.mat", "r.csv"):
+        run(f"solve H.npz --power 4 --out {name}")
+        before = Path(name).read_bytes()
+        assert "--force" in run(f"solve H.npz --power 1 --out {name}", 2).err and Path(name).read_bytes() == before
+    for stored in (np.load("r.npz"), scipy.io.loadmat("r.mat", squeeze_me=True)):
+        assert stored["nats"] == approx(want) and stored["Q"].shape == (3, 2, 2, 2) and stored["format_version"] == 1
+    rows = list(csv.DictReader(Path("r.csv").read_text().splitlines()))
+    assert (
+        [float(row["nats"]) for row in rows] == want and rows[0]["format_version"] == "1" and "nats" in rows[0]["units"]
+    )
+    assert [row["iterations"] for row in run("solve H.npz --power 4 --start r.npz --tol 1e-7 --json")] == [0] * 3
+
+
+def test_a_failed_write_leaves_the_old_file(run, monkeypatch):
+    def full_disk(file, **arrays):
+        file.write(b"half")
+        raise OSError("no space left")
+
+    Path("r.npz").write_text("old")
+    monkeypatch.setattr(np, "savez", full_disk)
+    run("solve H.npz --power 4 --out r.npz --force", 2)
+    assert Path("r.npz").read_text() == "old" and {path.name for path in Path().iterdir()} == {"H.npz", "r.npz"}
+
+
+@pytest.mark.parametrize("third_user", [False, True])
+def test_sweep(run, third_user):
+    draws = np.concatenate([H, H[:, :1]], axis=1)[:, :, :1] if third_user else H
+    np.savez("draws.npz", H=draws)
+    rows = run("sweep draws.npz --power-db -10 20 --noise 2 --json --plot curve.png")
+    for row, power in zip(rows, (0.1, 100), strict=True):
+        for name, scheme in (("capacity", cm.solve), ("zero_forcing", cm.zero_forcing)):
+            bits = [scheme(h, power, noise=2).bits for h in draws]
+            low, high = scipy.stats.ttest_1samp(bits, 0).confidence_interval()
+            assert (row[f"{name}_bits"], row[f"{name}_ci95_bits"]) == approx((np.mean(bits), (high - low) / 2))
+    assert Path("curve.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_sweep_explains_a_missing_baseline(run):
+    printed = run("sweep --rayleigh 20 2 4 --draws 5")
+    assert len(printed.out.splitlines()) == 2 + 13 and "no zero-forcing baseline" in printed.err
+
+
+def test_channels_in_watts_warn_of_the_default_noise(run):
+    np.savez("watts.npz", H=1e-6 * H)
+    assert "give --noise" in run("solve watts.npz --power 40").err
+    assert not run("solve watts.npz --power 40 --noise 1e-13").err + run("solve H.npz --power-db -50").err
+
+
+def test_inspect(run):
+    assert "H: (3, 2, 2, 4)" in run("inspect H.npz").out
+
+
+@pytest.mark.parametrize("kind", ["users", "convergence", "region"])
+def test_solve_saves_plots(run, kind):
+    run(f"solve H.npz --power 4 --entry 0 --plot x.svg --plot-kind {kind}")
+    assert "<svg" in Path("x.svg").read_text()
+
+
+def test_missing_extras_name_their_install_command(run, monkeypatch):
+    Path("x.h5").write_bytes(b"\x89HDF\r\n\x1a\n")
+    for package, line in {"h5py": "inspect x.h5", "matplotlib": "sweep H.npz --plot x.png"}.items():
+        monkeypatch.setitem(sys.modules, package, None)
+        assert f"pip install {package}" in run(line, 2).err
