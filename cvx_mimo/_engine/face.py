@@ -5,15 +5,15 @@ The shift holds the damping τ, and the curvature of the cone where a stream tha
 towards one that is off.
 """
 
-from cvx_mimo._engine.jit import kernel
-from cvx_mimo._engine.lanes import LaneArray, Lanes, abs2, conj, largest, maximum, splat, total, where
-from cvx_mimo._engine.linalg import UNDERFLOW_GUARD, row_products, sum_outer_products
+from cvx_mimo._engine.jit import kernel, leaf
+from cvx_mimo._engine.lanes import LaneArray, Lanes, abs2, add_product, conj, largest, maximum, splat, total, where
+from cvx_mimo._engine.linalg import UNDERFLOW_GUARD, dot, row_products, sum_outer_products, two_columns
 from cvx_mimo._engine.workspace import Face, Workspace
 
 MAX_PRODUCTS = 300
 
 
-@kernel
+@leaf
 def bend(x: Lanes, y: Lanes) -> Lanes:
     """c = −x_off / x_on where one of two streams is on and the other off; 0 where both are on."""
     higher = maximum(x, y)
@@ -122,33 +122,58 @@ def _hessian_product(work: Workspace, face: Face) -> None:
         count = _append_terms(work.B[k], face.direction[k], face.ranks.at[k], work.Z, work.Y, count, rx, tx)
     sum_outer_products(work.Z, work.Y, count, face.E, tx)
     for k in range(work.state.blocks):
-        B, rank = work.B[k], face.ranks.at[k]
-        for a in range(rank):
-            for j in range(tx):
-                acc = splat(0j)
-                for i in range(tx):
-                    acc += B[a, i] * conj(splat(face.E.at[j, i]))
-                work.rows[a, j] = acc
-        row_products(work.rows, B, face.product[k], rank, rx, tx)
+        _sandwich(work.B[k], face.E, work.rows, face.product[k], face.ranks.at[k], rx, tx)
 
 
-@kernel
+@leaf
 def _append_terms(
     B: LaneArray, D: LaneArray, rank: int, Z: LaneArray, Y: LaneArray, count: int, rx: int, tx: int
 ) -> int:
-    """Writes Bᴴ D B as Σ zᴴ y from column `count` on, with y the rows of D B; returns the next column."""
-    if rank == 0:
+    """Writes Bᴴ D B as Σ zᴴ y from column `count` on; returns the next column. D is zero past `rank` both ways."""
+    if 2 * rank < rx:
+        # D is its upper half plus the conjugate, and each of the few rows of that half makes two terms.
+        for a in range(rank):
+            for t in range(tx):
+                acc = 0.5 * D[a, a].real * B[a, t]
+                for b in range(a + 1, rx):
+                    acc += D[a, b] * B[b, t]
+                Z[t, count], Y[t, count] = B[a, t], acc
+                Y[t, count + 1], Z[t, count + 1] = B[a, t], acc
+            count += 2
         return count
     for a in range(rx):
+        own = D[a, a].real if a < rank else splat(0.0)
         for t in range(tx):
-            acc = splat(0j)
-            for b in range(min(a, rank)):
-                acc += conj(D[b, a]) * B[b, t]
-            if a < rank:
-                for b in range(a, rx):
-                    acc += D[a, b] * B[b, t]
-            Z[t, count + a], Y[t, count + a] = B[a, t], acc
+            Z[t, count + a], Y[t, count + a] = B[a, t], own * B[a, t]
+        for b in range(rx if a < rank else rank):
+            if b != a:
+                entry = D[a, b] if a < b else conj(D[b, a])
+                for t in range(tx):
+                    Y[t, count + a] = add_product(Y[t, count + a], entry, B[b, t])
     return count + rx
+
+
+@leaf
+def _sandwich(B: LaneArray, E: LaneArray, Y: LaneArray, out: LaneArray, rank: int, rx: int, tx: int) -> None:
+    """The first `rank` rows of the upper triangle of B E Bᴴ. Y is scratch."""
+    if (2 * rank - rx) * tx <= 2 * rank * rx:
+        for a in range(rank):
+            for i in range(0, tx, 2):
+                j = min(i + 1, tx - 1)
+                Y[a, i], Y[a, j] = two_columns(B[a], E, i, j, tx)
+        row_products(Y, B, out, rank, rx, tx)
+        return
+    # With most rows wanted, half of E is enough: B E Bᴴ = Y Bᴴ + B Yᴴ for Y = B · (E's upper half).
+    for i in range(0, tx, 2):
+        j = min(i + 1, tx - 1)
+        for a in range(rx):
+            first, second = two_columns(B[a], E, i, j, i)
+            Y[a, j] = second + B[a, i] * conj(splat(E.at[j, i])) + 0.5 * E.at[j, j].real * B[a, j]
+            Y[a, i] = first + 0.5 * E.at[i, i].real * B[a, i]
+    for a in range(rank):
+        out[a, a] = 2.0 * dot(Y[a], B[a], tx).real
+        for b in range(a + 1, rx):
+            out[a, b] = dot(Y[a], B[b], tx) + dot(B[a], Y[b], tx)
 
 
 @kernel

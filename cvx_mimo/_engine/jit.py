@@ -18,22 +18,45 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 
 
-class _Deferring(compiler.Compiler):
-    """Leaves whole-module optimisation to the entry point.
+class _Pipeline(compiler.Compiler):
+    """Numba would optimise and assemble each kernel again inside every caller, which doubles the compile time.
 
-    Numba would optimise each kernel again inside every caller, which adds half to the compile time.
+    So kernels stay as plain IR until the entry point takes private copies of them. If Numba drops the hook, it
+    simply compiles in its own way.
     """
 
+    is_entry_point = False
+
     def compile_extra(self, func: Any) -> Any:
-        library = self.state.targetctx.codegen().create_library(func.__qualname__)
-        library._optimize_final_module = lambda: None
-        self.state.library = library
+        library = self.state.library = self.state.targetctx.codegen().create_library(func.__qualname__)
+
+        def finish() -> None:
+            for function in library._final_module.functions:
+                if self.is_entry_point and function.linkage.name == "available_externally":
+                    function.linkage = "internal"
+                elif not self.is_entry_point and not function.is_declaration:
+                    function.linkage = "available_externally"
+            if self.is_entry_point:
+                type(library)._optimize_final_module(library)
+
+        library._optimize_final_module = finish
+        library.enable_object_caching()
         return super().compile_extra(func)
+
+
+class _EntryPipeline(_Pipeline):
+    is_entry_point = True
 
 
 def kernel(function: Function) -> Function:
     """Marks a function that only other kernels call."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, pipeline_class=_Deferring, **OPTIONS)(function))
+    return cast(Function, numba.njit(no_cpython_wrapper=True, pipeline_class=_Pipeline, **OPTIONS)(function))
+
+
+def leaf(function: Function) -> Function:
+    """Marks a kernel so small that a call would cost more than its work."""
+    options = {"no_cpython_wrapper": True, "forceinline": True, "pipeline_class": _Pipeline}
+    return cast(Function, numba.njit(**options, **OPTIONS)(function))
 
 
 def inlined(function: Function) -> Function:
@@ -47,7 +70,7 @@ def compile_entry_point(function: Function, signature: Any) -> Function:
         return function
     # Numba names cache files after the function and watches only that function's own file.
     function.__qualname__ = f"{function.__name__}_{_source_digest()}"
-    compiled = numba.njit(nogil=True, **OPTIONS)(function)
+    compiled = numba.njit(nogil=True, pipeline_class=_EntryPipeline, **OPTIONS)(function)
     with contextlib.suppress(RuntimeError):  # no folder is writable, so each process compiles
         compiled.enable_caching()
     with event.install_listener("numba:compile", _Announcement()):

@@ -27,6 +27,11 @@ def conj(x: Any) -> Any:
     return np.conj(x)
 
 
+def add_product(acc: Lanes, x: Lanes, y: Lanes) -> Lanes:
+    """``acc + x * y``, in four fused multiply-adds."""
+    return acc + x * y
+
+
 def abs2(x: Any) -> Any:
     return x.real * x.real + x.imag * x.imag
 

@@ -2,45 +2,75 @@
 
 import math
 
-from cvx_mimo._engine.jit import kernel
-from cvx_mimo._engine.lanes import LANES, LaneArray, Lanes, abs2, conj, maximum, splat, sqrt, total, where
+from cvx_mimo._engine.jit import kernel, leaf
+from cvx_mimo._engine.lanes import LANES, LaneArray, Lanes, abs2, add_product, conj, maximum, splat, sqrt, total, where
 
 UNDERFLOW_GUARD = 1e-140  # its square is still a normal number
 OVERFLOW_GUARD = 1e100
+
+
+@leaf
+def dot(x: LaneArray, y: LaneArray, length: int) -> Lanes:
+    """x yᴴ."""
+    acc = x[0] * conj(y[0])
+    for t in range(1, length):
+        acc += x[t] * conj(y[t])
+    return acc
+
+
+@leaf
+def two_dots(x: LaneArray, y: LaneArray, z: LaneArray, length: int) -> tuple[Lanes, Lanes]:
+    """x yᴴ and x zᴴ. Two sums at once share their loads and keep the multipliers busy.
+
+    With an odd number of sums to make, callers make the last one twice.
+    """
+    first, second = splat(0j), splat(0j)
+    for t in range(length):
+        first, second = add_product(first, x[t], conj(y[t])), add_product(second, x[t], conj(z[t]))
+    return first, second
+
+
+@leaf
+def two_columns(x: LaneArray, M: LaneArray, i: int, j: int, length: int) -> tuple[Lanes, Lanes]:
+    """Columns i and j of x Mᴴ over the first `length` entries, for one matrix M that all lanes share."""
+    first, second = splat(0j), splat(0j)
+    for t in range(length):
+        first = add_product(first, x[t], conj(splat(M.at[i, t])))
+        second = add_product(second, x[t], conj(splat(M.at[j, t])))
+    return first, second
 
 
 @kernel
 def multiply(U: LaneArray, H: LaneArray, out: LaneArray, rx: int, tx: int) -> None:
     """out = U H."""
     for a in range(rx):
-        for t in range(tx):
-            acc = U[a, 0] * H[0, t]
-            for b in range(1, rx):
-                acc += U[a, b] * H[b, t]
-            out[a, t] = acc
+        for s in range(0, tx, 2):
+            t, first, second = min(s + 1, tx - 1), splat(0j), splat(0j)
+            for b in range(rx):
+                first, second = add_product(first, U[a, b], H[b, s]), add_product(second, U[a, b], H[b, t])
+            out[a, s], out[a, t] = first, second
 
 
 @kernel
 def whiten(H: LaneArray, L: LaneArray, B: LaneArray, rx: int, tx: int) -> None:
     """B = H L⁻ᴴ, by substitution. B may be H."""
-    for j in range(tx):
-        reciprocal = L.at[j, j].real
+    for i in range(0, tx, 2):
+        j = min(i + 1, tx - 1)
         for a in range(rx):
-            acc = H[a, j]
-            for i in range(j):
-                acc -= B[a, i] * conj(splat(L.at[j, i]))
-            B[a, j] = acc * reciprocal
+            first, second = two_columns(B[a], L, i, j, i)
+            B[a, i] = solved = (H[a, i] - first) * L.at[i, i].real
+            if j > i:
+                B[a, j] = (H[a, j] - second - solved * conj(splat(L.at[j, i]))) * L.at[j, j].real
 
 
 @kernel
 def row_products(A: LaneArray, B: LaneArray, out: LaneArray, rows: int, rx: int, tx: int) -> None:
     """The first `rows` rows of the upper triangle of A Bᴴ."""
     for a in range(rows):
-        for b in range(a, rx):
-            acc = A[a, 0] * conj(B[b, 0])
-            for t in range(1, tx):
-                acc += A[a, t] * conj(B[b, t])
-            out[a, b] = acc
+        for b in range(a, rx - 1, 2):
+            out[a, b], out[a, b + 1] = two_dots(A[a], B[b], B[b + 1], tx)
+        if (rx - a) % 2:
+            out[a, rx - 1] = dot(A[a], B[rx - 1], tx)
 
 
 @kernel
@@ -48,14 +78,13 @@ def sum_outer_products(Z: LaneArray, Y: LaneArray, count: int, S: LaneArray, tx:
     """S = Σ zᴴ y over all lanes of the first `count` columns of Z and Y; the sum must be Hermitian."""
     for j in range(tx):
         S[(tx - 1) // LANES, j] = 0.0  # the lanes past tx
-    for i in range(tx):
+    for h in range(0, tx, 2):
+        i = min(h + 1, tx - 1)
         for j in range(i + 1):
-            acc = splat(0j)
-            for m in range(count):
-                acc += conj(Z[i, m]) * Y[j, m]
-            entry = total(acc)
-            S.at[j, i] = entry.conjugate()
-            S.at[i, j] = entry
+            first, second = two_dots(Y[j], Z[h], Z[i], count)
+            upper, lower = total(first), total(second)
+            S.at[j, h], S.at[j, i] = upper.conjugate(), lower.conjugate()
+            S.at[h, j], S.at[i, j] = upper, lower
 
 
 @kernel
@@ -133,6 +162,6 @@ def jacobi_sweep(X: LaneArray, U: LaneArray, blocks: int, rx: int) -> None:
                     x[a, i], x[b, i] = _rotated(c, s, x[a, i], x[b, i])
 
 
-@kernel
+@leaf
 def _rotated(c: Lanes, s: Lanes, y: Lanes, z: Lanes) -> tuple[Lanes, Lanes]:
-    return c * y + s * z, conj(c) * z - conj(s) * y
+    return add_product(c * y, s, z), add_product(conj(c) * z, -conj(s), y)

@@ -145,6 +145,14 @@ def _multiply(b: ir.IRBuilder, x: Parts, y: Parts) -> Parts:
     return [b.fsub(terms[0], terms[3], flags=FUSE), b.fadd(terms[1], terms[2], flags=FUSE)]
 
 
+@_rule(lanes.add_product, returns=lambda *kinds: COMPLEX if set(kinds) == {COMPLEX} else None)
+def _add_product(b: ir.IRBuilder, acc: Parts, x: Parts, y: Parts) -> Parts:
+    def fused(p: ir.Value, q: ir.Value, addend: ir.Value) -> ir.Value:
+        return _call(b, f"llvm.fmuladd.v{LANES}f64", VECTOR, p, q, addend)
+
+    return [fused(b.fneg(x[1]), y[1], fused(x[0], y[0], acc[0])), fused(x[1], y[0], fused(x[0], y[1], acc[1]))]
+
+
 @_rule(operator.truediv, returns=_real_only(REAL))
 def _divide(b: ir.IRBuilder, x: Parts, y: Parts) -> Parts:
     return [b.fdiv(x[0], y[0])]

@@ -1,11 +1,13 @@
 """The engine's door: NumPy arrays in, NumPy arrays out."""
 
 import threading
+from collections import deque
 from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numba
 import numpy as np
+import scipy.linalg.lapack
 from numpy.typing import NDArray
 
 from cvx_mimo._engine import loop
@@ -17,7 +19,11 @@ STRETCH_WORK = 3e8  # multiplications between returns to Python, which alone can
 USUAL_ITERATIONS = 10
 NOTHING = np.empty((0, 0, 0, 0), complex)
 
+NEW_STATE = (0,) * (len(STATE.names or ()) - 1)
+MOST_KEPT_BYTES = 2**23
+
 _compiling = threading.Lock()
+_spare: deque[tuple[NDArray[Any], NDArray[Any]]] = deque(maxlen=4)
 
 
 @cache
@@ -50,34 +56,65 @@ class Run:
 
     def __init__(self, H: NDArray[Any], power: float, tol: float, start: NDArray[Any] | None) -> None:
         """`H` is ``(1, users, rx, tx)``, whitened; `start` and `Q` have the same leading axis."""
-        self.H, self.power, self.tol = np.ascontiguousarray(H, complex), power, tol
-        self.iterations = 0
+        self.H, self._power, self._tol, self.iterations = _narrowed(H), power, tol, 0
         self._prepare(start)
 
     def _prepare(self, start: NDArray[Any] | None) -> None:
         _, users, rx, tx = self.H.shape
-        self.start = NOTHING if start is None else np.ascontiguousarray(start, complex)
-        self.kernel, self.room, words, self.stretch = _plan(users, rx, tx, 0 if start is None else _powered(start))
-        self.Q = np.zeros((1, users, rx, rx), complex)
-        self.memory = np.empty(words)
-        self.states = np.frombuffer(bytearray(STATE.itemsize), STATE)
-        self.states["power"] = self.power
-        self.earlier = self.iterations
+        self._start = NOTHING if start is None else np.ascontiguousarray(start, complex)
+        self._plan = _plan(users, rx, tx, 0 if start is None else _powered(start))
+        self.Q, self._done = np.zeros((1, users, rx, rx), complex), self.iterations
+        self._scratch = _borrow(self._plan[2])
+        self._scratch[0][0] = (self._power, *NEW_STATE)
 
-    def advance(self, stop: int) -> None:
-        """Iterates up to `stop` iterations in all, or for one stretch if that is less."""
-        stop = min(stop, self.iterations + self.stretch) - self.earlier
-        self.kernel(self.H, self.start, self.Q, self.states, self.memory, self.room, self.tol, stop)
-        _, status, iterations, value, price = self.states.item()[:5]
+    def advance(self, stop: int) -> bool:
+        """Iterates up to `stop` iterations in all, or for one stretch if that is less; returns `running`."""
+        (kernel, room, _, stretch), (states, memory) = self._plan, self._scratch
+        kernel(
+            self.H,
+            self._start,
+            self.Q,
+            states,
+            memory,
+            room,
+            self._tol,
+            min(stop, self.iterations + stretch) - self._done,
+        )
+        _, status, iterations, self.value, price = states.item()[:5]
+        self.iterations, self.marginal = self._done + iterations, price / self._power
+        self.optimal, self.running = bool(status == OPTIMAL), bool(status == RUNNING)
+        if not self.running and memory.nbytes <= MOST_KEPT_BYTES:
+            _spare.append(self._scratch)
         if status == BROKEN:
             raise FloatingPointError("the solver broke down numerically; please report these channels")
-        self.iterations = self.earlier + iterations
-        self.value: float = value
-        self.marginal: float = price / self.power
-        self.optimal, self.running = status == OPTIMAL, status == RUNNING
         if status == CROWDED:
             self._prepare(self.Q)
-            self.advance(self.iterations)
+            return self.advance(self.iterations)
+        return self.running
+
+
+def _borrow(words: int) -> tuple[NDArray[Any], NDArray[Any]]:
+    """A state and memory that an earlier run has left, if they will do: fresh pages cost a small solve a fifth."""
+    try:
+        if (scratch := _spare.pop())[1].size >= words:
+            return scratch
+    except IndexError:
+        pass
+    return np.zeros(1, STATE), np.empty(words)
+
+
+def _narrowed(H: NDArray[Any]) -> NDArray[Any]:
+    """H for the kernels. With few users and far more antennas, LAPACK finds their row space sooner than lanes do."""
+    _, users, rx, tx = H.shape
+    if users < LANES and 2 * users * rx <= tx and users * rx * rx * tx >= 2000:
+        factors = [scipy.linalg.lapack.zgeqrf(h.reshape(-1, tx).T)[0].T[:, : users * rx] for h in H]
+        H = (np.array(factors) * _lower_triangle(users * rx)).reshape(len(H), users, rx, -1)
+    return np.ascontiguousarray(H, complex)
+
+
+@cache
+def _lower_triangle(size: int) -> NDArray[Any]:
+    return np.tri(size)
 
 
 class Many(NamedTuple):
@@ -98,8 +135,7 @@ def run_many(
     keep_Q: bool = True,
 ) -> Many:
     """Solves each ``H[i]`` at ``powers[i]``, with no Python work in between."""
-    count, users, rx, tx = H.shape
-    H = np.ascontiguousarray(H, complex)
+    count, users, rx, tx = (H := _narrowed(H)).shape
     kernel, room, words, stretch = _plan(users, rx, tx, 0 if start is None else _powered(start))
     Q = np.zeros((count if keep_Q else 0, users, rx, rx), complex)
     start = NOTHING if start is None else np.ascontiguousarray(start, complex)

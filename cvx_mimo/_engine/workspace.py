@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cvx_mimo._engine.jit import inlined, kernel
+from cvx_mimo._engine.jit import inlined, leaf
 from cvx_mimo._engine.lanes import LANES, LaneArray, Memory, complex_array, index_array, real_array
 
 NEW, RUNNING, OPTIMAL, STALLED, CROWDED, BROKEN = range(6)
@@ -80,7 +80,7 @@ class Workspace(NamedTuple):
     square: LaneArray  # one block, rx × rx
 
 
-@kernel
+@leaf
 def blocks_for(count: int) -> int:
     return (count + LANES - 1) // LANES
 

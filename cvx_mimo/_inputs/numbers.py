@@ -51,7 +51,9 @@ def double(array: Array, *, copy: bool = True) -> Array:
 
 def scalar(value: Any, name: str, *, positive: bool = False) -> float:
     """A finite number that is not negative."""
-    if type(value) is not float:
+    if type(value) is int and abs(value) < 2**1000:
+        value = float(value)
+    elif type(value) is not float:
         array = numeric(value, name, real=True)
         if array.size != 1:
             raise ValueError(f"{name} must be one number, got shape {array.shape}")

@@ -9,6 +9,7 @@ from cvx_mimo._algorithms.general import cgp_numpy
 from cvx_mimo._inputs.problem import Problem, Settings
 from cvx_mimo._result import Result
 from cvx_mimo._solve.engine import MAX_ITERS, engine, solve_on_engine
+from cvx_mimo._solve.large_users import are_large, solve_large_users
 from cvx_mimo._solve.tones import share_among_tones
 
 ALGORITHMS = ("cgp", "cgp-numpy", *PUBLISHED)
@@ -40,6 +41,8 @@ def solve_problem(problem: Problem, settings: Settings) -> Result:
         iterates = cgp_numpy(problem, settings.start)
     elif len(problem.H) > 1:
         iterates = share_among_tones(problem, settings)
+    elif are_large(*problem.H.shape[1:]):
+        iterates = solve_large_users(problem, settings)
     else:
         return solve_on_engine(problem, settings)
     default = PUBLISHED_MAX_ITERS if name in PUBLISHED else MAX_ITERS

@@ -1,13 +1,12 @@
 """Runs the compiled engine under a solve's limits."""
 
 import importlib
+import math
 import time
 import warnings
 from collections.abc import Iterator
 from functools import cache
 from typing import Any
-
-import numpy as np
 
 from cvx_mimo._algorithms.driver import Iterate, drive
 from cvx_mimo._inputs.numbers import Array
@@ -42,15 +41,18 @@ def solve_on_engine(problem: Problem, settings: Settings) -> Result:
     max_iters = MAX_ITERS if settings.max_iters is None else settings.max_iters
     if settings.history or settings.verbose:
         engine()  # before the clock starts
-        return drive(problem, settings, _iterates(problem, settings), max_iters)
+        return drive(problem, settings, engine_iterates(problem, settings), max_iters)
 
     tol = MARGIN * settings.tol
     run = engine().Run(problem.H, problem.power, tol, settings.start)
-    deadline = time.perf_counter() + settings.time_limit
-    timed = settings.time_limit < np.inf
-    run.advance(0 if timed else max_iters)
-    while run.running and run.iterations < max_iters and time.perf_counter() < deadline:
-        run.advance(run.iterations + 1 if timed else max_iters)
+    if settings.time_limit == math.inf:
+        while run.advance(max_iters) and run.iterations < max_iters:
+            pass
+    else:
+        deadline = time.perf_counter() + settings.time_limit
+        run.advance(0)
+        while run.running and run.iterations < max_iters and time.perf_counter() < deadline:
+            run.advance(run.iterations + 1)
     Q = like(problem.H, run.Q)
     if run.optimal:
         return Result(run.value, run.value * (1 + tol), run.marginal, "optimal", run.iterations, None, problem, Q)
@@ -66,7 +68,7 @@ def like(H: Array, Q: Array) -> Array:
     return Q if H.dtype.kind == "c" else Q.real.copy()
 
 
-def _iterates(problem: Problem, settings: Settings) -> Iterator[Iterate]:
+def engine_iterates(problem: Problem, settings: Settings) -> Iterator[Iterate]:
     run = engine().Run(problem.H, problem.power, MARGIN * settings.tol, settings.start)
     run.advance(0)
     yield Iterate(like(problem.H, run.Q))

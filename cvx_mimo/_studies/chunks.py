@@ -15,6 +15,7 @@ from cvx_mimo._inputs.problem import Settings
 from cvx_mimo._inputs.stacks import PART_BYTES, Stack
 from cvx_mimo._solve.dispatch import solve_problem
 from cvx_mimo._solve.engine import MARGIN, MAX_ITERS, engine, like
+from cvx_mimo._solve.large_users import are_large
 
 SUMMARY = np.dtype(
     [("value", float), ("upper_bound", float), ("marginal", float), ("status", "i1"), ("iterations", int)]
@@ -90,7 +91,7 @@ def solve_in_chunks(
 
 
 def _is_for_engine(stack: Stack, settings: Settings) -> bool:
-    is_plain = stack.weights is None and stack.caps is None
+    is_plain = stack.weights is None and stack.caps is None and not are_large(*stack.H.shape[-3:])
     return is_plain and settings.algorithm == "cgp" and settings.time_limit == math.inf
 
 
