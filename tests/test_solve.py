@@ -130,3 +130,14 @@ def test_rayleigh_is_standard_circular():
     assert H.shape == (200, 50, 4, 5)
     assert [np.mean(np.abs(H) ** 2), abs(H.mean()), abs(np.mean(H * H))] == approx([1, 0, 0], abs=0.01)
     assert np.array_equal(H, cm.rayleigh(50, 4, 5, draws=200, rng=np.random.default_rng(1)))
+
+
+@pytest.mark.parametrize("shape", [(1, 20, 30), (1, 30, 20), (2, 32, 70), (3, 48, 40), (2, 4, 200)])
+@pytest.mark.parametrize("power", [1e-8, 0.1, 1e4, 1e10])
+@pytest.mark.parametrize("kind", ["complex", "real", "twins", "rank two"])
+def test_large_users(rng, shape, power, kind):
+    H = gaussian(rng, *shape)
+    H = {"real": H.real, "twins": H[:1] + 1e-5 * H, "rank two": H[..., :2] @ H[0, :2]}.get(kind, H)
+    assert_optimal(result := cm.solve(H, power), H, power)
+    assert_honest(short := cm.solve(H, power, start=result.Q[::-1], max_iters=1), H, power)
+    assert short.upper_bound >= result.value * (1 - 1e-12)

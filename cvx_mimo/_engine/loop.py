@@ -93,6 +93,9 @@ def _start_from(work: Workspace, start: NDArray[Any]) -> bool:
     water_fill(work)
     if not spend_all(work):
         return False
+    remember_point(work)
+    keep_powered(work)
+    seat_members(work, state.members)
     rotate_channels(work)
     peak, state.value = state.value, factor_covariance(work)
     return bool(state.value > 1e-9 * min(peak, 1.0))
@@ -129,7 +132,7 @@ def _assess(work: Workspace, tol: float) -> None:
     solved = state.residual <= slack and violators_inside(work, ceiling) == 0
     if state.members < work.users and (solved or state.residual <= state.threshold * state.price):
         state.newcomers = violators_outside(work, ceiling)
-        state.threshold *= 0.1 if state.newcomers else 0.0
+        state.threshold = 0.1 * min(state.threshold, abs(state.residual) / state.price) if state.newcomers else 0.0
     if solved and state.newcomers == 0 and slack > 0.0:
         state.status = OPTIMAL
     elif state.idle > PATIENCE:

@@ -65,3 +65,21 @@ def test_ctrl_c_interrupts_a_solve():
         else:
             raise AssertionError("the solve ran to its end")
     """)
+
+
+def test_compiled_for_a_generic_cpu(tmp_path):
+    done = run_python(
+        """
+        import numpy as np
+        from reference import awkward_problem
+        from support import assert_optimal
+        import cvx_mimo as cm
+
+        for seed in range(100):
+            H, power, _ = awkward_problem(np.random.default_rng(seed))
+            assert_optimal(cm.solve(H[:40], power), H[:40], power)
+        """,
+        NUMBA_CPU_NAME="generic",
+        NUMBA_CACHE_DIR=str(tmp_path),
+    )
+    assert done.stderr.count("compiling") == 1
