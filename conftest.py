@@ -1,8 +1,12 @@
+import os
+
 import cvxpy as cp
 import numpy as np
 import pytest
 
 import cvx_mimo as cm
+
+os.environ["MPLBACKEND"] = "Agg"
 
 
 @pytest.fixture(autouse=True)

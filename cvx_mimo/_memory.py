@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 UNKNOWN_MACHINE = 8 * 2**30
+MAPPED_PAGES = Path("/proc/self/statm")
 CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -14,7 +15,10 @@ def capacity() -> int:
         return UNKNOWN_MACHINE
     import resource
 
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), resource.getrlimit(resource.RLIMIT_AS)[0]]
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    if (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
+        mapped = int(MAPPED_PAGES.read_text().split()[0]) * resource.getpagesize() if MAPPED_PAGES.exists() else 0
+        limits.append(max(address_space - mapped, 1))
     for path in map(Path, CONTAINER_LIMITS):
         if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
             limits.append(int(text))

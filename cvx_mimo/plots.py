@@ -27,6 +27,10 @@ def convergence(results: Result | Mapping[str, Result], *, ax: "Axes | None" = N
     Args:
         results: A result of a solve with ``history=True``, or several by their labels.
         ax: Where to draw.
+
+    Example:
+        >>> cm.plots.convergence(cm.solve(cm.rayleigh(10, 2, 4, rng=0), 10.0, history=True)).get_xlabel()
+        'iteration'
     """
     labelled = results if isinstance(results, Mapping) else {"": results}
     histories = {label: result.history for label, result in labelled.items() if result.history is not None}
@@ -50,6 +54,10 @@ def capacity(snr_db: ArrayLike, rates: Any, *, label: str = "capacity", ax: "Axe
         rates: A batch, or rates in nats, whose last axis follows `snr_db`. Any other axes are draws.
         label: The curve's name in the legend.
         ax: Where to draw.
+
+    Example:
+        >>> batch = cm.solve_batch(cm.rayleigh(10, 2, 4, draws=20, rng=0)[:, None], [1.0, 10.0])
+        >>> ax = cm.plots.capacity([0, 10], batch)
     """
     snr_db, nats = numeric(snr_db, "snr_db", real=True), numeric(getattr(rates, "value", rates), "rates", real=True)
     if snr_db.ndim != 1 or nats.shape[-1:] != snr_db.shape:
@@ -70,6 +78,9 @@ def region(boundary: Region, *, label: str = "", ax: "Axes | None" = None) -> "A
         boundary: From ``cm.capacity_region``.
         label: Its name in the legend.
         ax: Where to draw.
+
+    Example:
+        >>> ax = cm.plots.region(cm.capacity_region(cm.rayleigh(2, 2, 4, rng=0), 10.0, points=9))
     """
     ax = _axes(ax, xlabel="user 0, bit/s/Hz", ylabel="user 1, bit/s/Hz")
     (line,) = ax.plot(*boundary.bits.T, label=label)
@@ -87,6 +98,9 @@ def users(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     Args:
         result: From ``cm.solve`` or ``cm.solve_tones``.
         ax: Where to draw.
+
+    Example:
+        >>> ax = cm.plots.users(cm.solve(cm.rayleigh(10, 2, 4, rng=0), 10.0))
     """
     served = np.flatnonzero(result.spent)
     shown = np.sort(served[np.argsort(-result.spent[served])[:_MOST_USERS]])

@@ -21,7 +21,6 @@ PAGES = [
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples(page, capsys, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("MPLBACKEND", "Agg")
     names = {}
     for code, shown in EXAMPLE.findall(page.read_text("utf-8")):
         exec(compile(code, page.name, "exec"), names)

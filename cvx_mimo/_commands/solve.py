@@ -11,7 +11,7 @@ from cvx_mimo import plots
 from cvx_mimo._channels.random import rayleigh
 from cvx_mimo._commands import arguments, output
 from cvx_mimo._inputs.numbers import Array
-from cvx_mimo._inputs.stacks import read_stack
+from cvx_mimo._inputs.stacks import check_draws, read_stack
 from cvx_mimo._plugin.problem import SumPowerMAC
 from cvx_mimo._plugin.validate import validate
 from cvx_mimo._result import Result
@@ -112,7 +112,7 @@ def _solve_each(
     args: argparse.Namespace, H: Any, leading: tuple[int, ...], start: Array | None, problem: dict[str, Any]
 ) -> list[Result]:
     if leading:  # refuses a bad entry by its index, before any work
-        read_stack(H, 0.0, 1.0, None, None, None, None)
+        check_draws(read_stack(H, 0.0, 1.0, None, None, None, None))
     if start is not None and start.shape[: len(leading)] != leading:
         raise ValueError(f"--start holds Q of shape {start.shape}, but the leading axes are {leading}")
     settings: dict[str, Any] = (

@@ -10,6 +10,7 @@ import numpy as np
 from cvx_mimo._downlink.duality import Beams, received_rates
 from cvx_mimo._inputs.numbers import Array, frozen, herm, hermitian_part
 from cvx_mimo._inputs.problem import Problem
+from cvx_mimo._memory import require_memory
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,6 +55,7 @@ class Link:
     def covariances(self) -> Array:
         """``W @ Wᴴ`` for each user, ``(users, tx, tx)`` in the units of power; tones lead if there are any."""
         tones, tx, _ = self._nothing.shape
+        require_memory(16 * tones * len(self.rates) * tx * tx, "every user's covariance", "use the precoders")
         covariances = np.zeros((tones, len(self.rates), tx, tx), self._nothing.dtype)
         for user, W in self._beams.items():
             covariances[:, user] = hermitian_part(W @ herm(W))

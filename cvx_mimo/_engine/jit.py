@@ -1,16 +1,15 @@
 """How kernels are compiled, and how the one entry point is cached on disk."""
 
 import contextlib
-import hashlib
 import sys
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import compiler, event
 
 from cvx_mimo._engine import llvm_arrays, llvm_values  # noqa: F401  (they register `lanes` with Numba)
+from cvx_mimo._engine.cache import CachedFiles, source_digest
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -19,7 +18,7 @@ OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_n
 
 
 class _Pipeline(compiler.Compiler):
-    """Numba would optimise and assemble each kernel again inside every caller, which doubles the compile time.
+    """Numba would optimise and assemble each kernel again inside every caller, which adds half to the compile time.
 
     So kernels stay as plain IR until the entry point takes private copies of them. If Numba drops the hook, it
     simply compiles in its own way.
@@ -68,20 +67,25 @@ def compile_entry_point(function: Function, signature: Any) -> Function:
     """Loads `function` from Numba's cache, or compiles it for `signature` and says so."""
     if numba.config.DISABLE_JIT:
         return function
-    # Numba names cache files after the function and watches only that function's own file.
-    function.__qualname__ = f"{function.__name__}_{_source_digest()}"
-    compiled = numba.njit(nogil=True, pipeline_class=_EntryPipeline, **OPTIONS)(function)
+    name, digest, announcement = function.__name__, source_digest(), _Announcement()
+    function.__qualname__ = f"{name}_{digest}"
+    declare = numba.njit(nogil=True, pipeline_class=_EntryPipeline, **OPTIONS)
+    compiled, files = declare(function), None
     with contextlib.suppress(RuntimeError):  # no folder is writable, so each process compiles
         compiled.enable_caching()
-    with event.install_listener("numba:compile", _Announcement()):
-        compiled.compile(signature)
+        files = CachedFiles(compiled.stats.cache_path, name, digest)
+    if files is not None and not files.weed():
+        compiled, files = declare(function), None
+    try:
+        with event.install_listener("numba:compile", announcement):
+            compiled.compile(signature)
+    except OSError:  # a full disk loses only the cache
+        if not compiled.signatures:
+            raise
+    if files is not None and announcement.made:
+        files.seal()
     compiled.disable_compile()
     return cast(Function, compiled)
-
-
-def _source_digest() -> str:
-    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-    return hashlib.sha256(b"".join(sources)).hexdigest()[:16]
 
 
 class _Announcement(event.Listener):

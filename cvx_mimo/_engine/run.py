@@ -14,6 +14,7 @@ from cvx_mimo._engine import loop
 from cvx_mimo._engine.jit import compile_entry_point
 from cvx_mimo._engine.lanes import LANES
 from cvx_mimo._engine.workspace import BROKEN, CROWDED, OPTIMAL, RUNNING, STATE
+from cvx_mimo._memory import require_memory
 
 STRETCH_WORK = 3e8  # multiplications between returns to Python, which alone can notice Ctrl-C
 USUAL_ITERATIONS = 10
@@ -47,6 +48,7 @@ def _plan(users: int, rx: int, tx: int, powered: int) -> tuple[Any, int, int, in
     room = min(users, 2 * powered + min(2 * tx * tx, 12 * tx) + 8 * LANES)
     shape_only = np.empty((1, users, rx, tx), complex)
     words = advance(shape_only, NOTHING, NOTHING, np.zeros(1, STATE), np.empty(0), room, 1.0, 0)
+    require_memory(8 * words, f"the engine, for {users} users at {rx}×{tx},", "use fewer users or antennas")
     iteration_work = (users + 30 * room) * rx * (rx + tx) ** 2
     return advance, room, words, max(1, int(STRETCH_WORK / iteration_work))
 

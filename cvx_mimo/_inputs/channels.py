@@ -16,8 +16,10 @@ from cvx_mimo._inputs.numbers import (
     name_user,
     numeric,
 )
+from cvx_mimo._memory import require_memory
 
 ENERGY_RANGE = (1e-280, 1e280)
+SMALL = 10**5
 
 
 class Channels(NamedTuple):
@@ -80,6 +82,8 @@ def read_channels(H: Any, noise: Any = 1.0, noise_cov: Any = None, *, toned: boo
     if H.size == 0:
         raise ValueError(f"H must have at least one user and one antenna at each end, got shape {H.shape}")
 
+    if H.size * H.shape[-2] > SMALL:
+        require_room_for(H.shape)
     given, H = H, double(H if toned else H[None])
     whitener: Array | float = 1.0
     unit_noise = type(noise) in (float, int) and noise == 1
@@ -102,6 +106,13 @@ def read_channels(H: Any, noise: Any = 1.0, noise_cov: Any = None, *, toned: boo
         if given.any():
             raise ValueError("H squared over noise is beyond the range of double precision; change their units")
     return Channels(H, whitener, energy, antennas, toned)
+
+
+def require_room_for(shape: tuple[int, ...]) -> None:
+    """A solve holds a copy of H, the engine's copy, and Q."""
+    *_, rx, tx = shape
+    needed = 16 * math.prod(shape[:-1]) * (2 * tx + rx)
+    require_memory(needed, f"solving H of shape {shape}", "use fewer users or antennas")
 
 
 def read_noise(noise: Any, shape: tuple[int, ...], leading: str = "tone") -> Any:
@@ -153,6 +164,7 @@ def _read_sequence(H: Any) -> tuple[Array, tuple[int, ...]]:
 
 
 def _padded(matrices: Sequence[Array], rows: int, columns: int) -> Array:
+    require_room_for((len(matrices), rows, columns))
     any_complex = any(matrix.dtype.kind == "c" for matrix in matrices)
     blocks = np.zeros((len(matrices), rows, columns), complex if any_complex else float)
     for block, matrix in zip(blocks, matrices, strict=True):

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cvx_mimo._inputs.numbers import Array, double, herm, hermitian, numeric, one_each, scalar
+from cvx_mimo._memory import require_memory
 
 INDEPENDENT = 1e-7
 """The root of a rounding error in A: unit rows that reach a direction by less do not reach it."""
@@ -25,6 +26,7 @@ class Limits(NamedTuple):
 
 
 def read_limits(tx: int, power: Any, antenna_power: Any, limits: Any) -> Limits:
+    require_memory(200 * tx * tx, f"limiting tx = {tx} antennas", "use fewer antennas")
     factors, amounts, identity = [], [], np.eye(tx)
     if power is not None:
         factors, amounts = [identity], [scalar(power, "power")]

@@ -103,4 +103,4 @@ def hermitian(matrix: Array, name: str) -> Array:
         raise ValueError(f"{name} must be finite")
     if np.abs(matrix - herm(matrix)).max() > HERMITIAN_TOLERANCE * np.abs(matrix).max():
         raise ValueError(f"{name} must be Hermitian")
-    return (matrix + herm(matrix)) / 2
+    return hermitian_part(matrix)

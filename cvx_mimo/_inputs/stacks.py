@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cvx_mimo._inputs.channels import ENERGY_RANGE, Channels, inverse_roots, read_noise, whitened
+from cvx_mimo._inputs.channels import ENERGY_RANGE, Channels, inverse_roots, read_noise, require_room_for, whitened
 from cvx_mimo._inputs.numbers import Array, double, first_false, name_user, numeric
 from cvx_mimo._inputs.problem import SNR_RANGE, Problem, read_user_limits, require_snr_in_range
 
@@ -50,6 +50,7 @@ def read_stack(H: Any, power: Any, noise: Any, noise_cov: Any, weights: Any, use
     H = numeric(H, "H")
     if H.ndim < 3 or 0 in H.shape[-3:]:
         raise ValueError(f"H must have shape (..., users, rx, tx), got {H.shape}")
+    require_room_for(H.shape[-3:])
     users, rx, _ = H.shape[-3:]
     power, weights, caps = read_user_limits(users, power, weights, user_power)
     power = numeric(power, "power", real=True).astype(float)
@@ -78,21 +79,19 @@ def read_stack(H: Any, power: Any, noise: Any, noise_cov: Any, weights: Any, use
     def lifted(array: Array, trailing: int = 3) -> Array:
         return array.reshape((1,) * (len(shape) + trailing - array.ndim) + array.shape)
 
-    stack = Stack(lifted(H), lifted(whitener), lifted(power, 0), start, weights, caps)
-    gains = _peak_gains(
-        Stack(H, whitener.reshape(whitener.shape or (1,) * H.ndim), np.ones(H.shape[:-3]), None, None, None)
-    )
-    gains, spendable = np.broadcast_arrays(gains, power if caps is None else np.minimum(power, caps.sum()))
+    return Stack(lifted(H), lifted(whitener), lifted(power, 0), start, weights, caps)
+
+
+def check_draws(stack: Stack) -> None:
+    """Reads all of H once, and refuses a bad draw by its index."""
+    gains = _peak_gains(stack._replace(power=np.ones(()), start=None))
+    spendable = stack.power if stack.caps is None else np.minimum(stack.power, stack.caps.sum())
+    gains, spendable = np.broadcast_arrays(gains, spendable)
     with np.errstate(over="ignore"):
-        good = (
-            (gains == 0)
-            | (spendable == 0)
-            | ((SNR_RANGE[0] <= gains * spendable) & (gains * spendable <= SNR_RANGE[1]))
-        )
-    if not good.all():
+        snr = gains * spendable
+    if not (good := (gains == 0) | (spendable == 0) | ((SNR_RANGE[0] <= snr) & (snr <= SNR_RANGE[1]))).all():
         index = first_false(good)
         require_snr_in_range(spendable[index], gains[index], f"the strongest user of draw {index}")
-    return stack
 
 
 def _squares(value: Any, name: str, shape: tuple[int, ...], rx: int) -> Array:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvx_mimo._inputs.numbers import Array, herm
+from cvx_mimo._inputs.numbers import Array, herm, hermitian_part
 from cvx_mimo._inputs.problem import Problem
 from cvx_mimo._model.projection import project
 from cvx_mimo._model.rate import Rate, inner, traces
@@ -44,7 +44,7 @@ def certify(problem: Problem, Q: Array) -> Certificate:
 def audit(problem: Problem, Q: Array) -> tuple[Certificate, float]:
     """What the feasible point nearest to anyone's Q proves, and by what share of the power Q breaks a constraint."""
     spent = traces(Q)
-    excess = [spent.sum() - problem.power, -np.linalg.eigvalsh((Q + herm(Q)) / 2).min(), np.abs(Q - herm(Q)).max()]
+    excess = [spent.sum() - problem.power, -np.linalg.eigvalsh(hermitian_part(Q)).min(), np.abs(Q - herm(Q)).max()]
     if problem.caps is not None:
         excess.append((spent - problem.caps).max())
     return certify(problem, project(Q, problem.power, problem.caps)), max(0.0, *excess) / (problem.spendable or 1.0)

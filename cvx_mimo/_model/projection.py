@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import brentq
 
-from cvx_mimo._inputs.numbers import Array, herm
+from cvx_mimo._inputs.numbers import Array, herm, hermitian_part
 
 
 def water_level(values: Array, budget: Array | float) -> Array:
@@ -70,10 +70,10 @@ def lowered(values: Array, power: float, caps: Array | None = None) -> Array:
 def compose(beams: Array, powers: Array) -> Array:
     """The matrices with these eigenvectors and eigenvalues."""
     Q = (beams * powers[..., None, :]) @ herm(beams)
-    return (Q + herm(Q)) / 2
+    return hermitian_part(Q)
 
 
 def project(X: Array, power: float, caps: Array | None = None) -> Array:
     """The feasible point nearest to X, ``(tones, users, rx, rx)``, in the Frobenius norm."""
-    values, beams = np.linalg.eigh((X + herm(X)) / 2)
+    values, beams = np.linalg.eigh(hermitian_part(X))
     return compose(beams, lowered(values, power, caps))

@@ -12,6 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cvx_mimo._inputs.numbers import Array, herm
+from cvx_mimo._memory import require_memory
+
+BYTES_PER_ENTRY = 128  # of S, while its SVD is taken
 
 
 def inner(A: Array, B: Array) -> float:
@@ -46,6 +49,7 @@ class Covariance(NamedTuple):
 
     @classmethod
     def identity(cls, tones: int, tx: int) -> "Covariance":
+        require_memory(BYTES_PER_ENTRY * tones * tx * tx, f"a covariance over tx = {tx} antennas", "use fewer antennas")
         return cls(np.zeros((tones, tx)), np.broadcast_to(np.eye(tx), (tones, tx, tx)))
 
     def plus(self, rows: Array) -> "Covariance":
@@ -83,6 +87,7 @@ class Rate:
         self.H, self.weights = H, np.ones(users) if weights is None else weights
         powered = V.any(axis=(0, 2, 3)) | all_levels
         steps = np.unique(np.append(self.weights[powered], 0))[::-1]
+        require_memory(48 * len(steps) * tones * tx * tx, f"a rate with {len(steps) - 1} distinct weights", "use fewer")
         S = Covariance.identity(tones, tx)
         # Users heavier than all who have power see only noise.
         self.levels = [Level(np.flatnonzero(self.weights > steps[0]), steps[0], 0.0, S)]

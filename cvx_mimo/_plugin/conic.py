@@ -31,6 +31,22 @@ def require_room(solver: str, sides: list[int], coefficients: float) -> None:
     require_memory(needed, f"this model under {solver}", 'use method="cgp" or fewer antennas', cp.error.SolverError)
 
 
+def require_room_for_log_dets(problem: cp.Problem, solver: str) -> None:
+    """The same for the log_dets that someone has written by hand."""
+    pending, seen, sides, coefficients = [problem.objective, *problem.constraints], set(), [], 0.0
+    while pending:
+        if id(node := pending.pop()) in seen:
+            continue
+        seen.add(id(node))
+        if type(node) is cp.log_det:
+            sides.append(node.args[0].shape[0] * (1 + node.args[0].is_complex()))
+            is_bare = isinstance(node.args[0], cp.Variable)  # a product `H @ Q @ H` compiles densely
+            coefficients += sides[-1] ** 2 * (1 if is_bare else sum(variable.size for variable in node.variables()))
+        else:
+            pending += node.args
+    require_room(solver, sides, coefficients)
+
+
 def conic_rate(
     x: cp.Expression, coordinates: Coordinates, unit: float, weights: Array | None, solver: str
 ) -> tuple[cp.Expression, list[cp.Constraint]]:

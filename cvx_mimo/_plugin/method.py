@@ -10,6 +10,7 @@ import numpy as np
 
 from cvx_mimo._inputs.problem import Settings, read_settings
 from cvx_mimo._plugin import compat
+from cvx_mimo._plugin.conic import require_room_for_log_dets
 from cvx_mimo._plugin.embed.rounds import Outcome, Rounds
 from cvx_mimo._plugin.errors import NotConvexError, StructureError
 from cvx_mimo._plugin.problem import SumPowerMAC
@@ -66,6 +67,7 @@ def solve(
         except StructureError as error:
             if fallback is None or isinstance(error, NotConvexError):
                 raise
+            require_room_for_log_dets(problem, fallback)
             warnings.warn(f"handing the model to {fallback}, whose answer has no proof: {error}", stacklevel=3)
             return problem.solve(solver=fallback, verbose=verbose, warm_start=warm_start)
         value = model.value([r.value for r in outcome.results]) if outcome.results else _no_answer(problem, outcome)

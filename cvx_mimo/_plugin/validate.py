@@ -12,7 +12,7 @@ from cvx_mimo._inputs.problem import Settings
 from cvx_mimo._model.certificate import audit
 from cvx_mimo._model.rate import traces
 from cvx_mimo._plugin import compat, method
-from cvx_mimo._plugin.conic import FIRST_ORDER_SOLVERS, require_room
+from cvx_mimo._plugin.conic import FIRST_ORDER_SOLVERS, require_room_for_log_dets
 from cvx_mimo._plugin.problem import SumPowerMAC
 from cvx_mimo._plugin.recognise.model import Model
 from cvx_mimo._plugin.recognise.terms import Term
@@ -121,9 +121,7 @@ class _General:
         return answer, self.sign * outcome.bound
 
     def solve_by(self, solver: str) -> Answer:
-        log_dets = [node for node, _, _ in self.model.outline.log_dets.values()]
-        sides = [node.args[0].shape[0] * (1 + node.args[0].is_complex()) for node in log_dets]
-        require_room(solver, sides, max(sides, default=0) ** 2 * self.model.outline.layout.size)
+        require_room_for_log_dets(self.prob, solver)
         twin = cp.Problem(self.prob.objective, self.prob.constraints)
         seconds = _seconds(twin, solver=solver)
         if twin.status not in cp.settings.SOLUTION_PRESENT:

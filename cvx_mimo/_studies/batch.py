@@ -15,7 +15,7 @@ from tqdm.auto import tqdm
 
 from cvx_mimo._inputs.numbers import Array, count, frozen
 from cvx_mimo._inputs.problem import read_settings
-from cvx_mimo._inputs.stacks import Stack, read_stack
+from cvx_mimo._inputs.stacks import Stack, check_draws, read_stack
 from cvx_mimo._memory import require_memory
 from cvx_mimo._result import Result, Status
 from cvx_mimo._solve.dispatch import check_algorithm
@@ -146,10 +146,10 @@ def solve_batch(
     total, Q = math.prod(shape), None
     require_memory(100 * total, f"a batch of {total} problems", "split it")
     if keep_Q:
-        require_memory(
-            16 * total * users * rx * rx + stack.H.nbytes, "keeping Q and H for this batch", "pass keep_Q=False"
-        )
+        needed = 16 * total * users * rx * rx + stack.H.nbytes
+        require_memory(needed, "keeping Q and H for this batch", "pass keep_Q=False")
         Q = np.empty((total, users, rx, rx), np.result_type(stack.H, stack.whitener, float))
+    check_draws(stack)
 
     summary = np.empty(total, SUMMARY)
     hidden = not progress if progress is not None else not _someone_is_watching()

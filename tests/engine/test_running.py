@@ -1,8 +1,11 @@
 """The engine as a program: checked execution, loading and interruption."""
 
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
+from reference import awkward_problem
 from support import run_python
 
 import cvx_mimo as cm
@@ -83,3 +86,27 @@ def test_compiled_for_a_generic_cpu(tmp_path):
         NUMBA_CACHE_DIR=str(tmp_path),
     )
     assert done.stderr.count("compiling") == 1
+
+
+def test_many_threads_at_once():
+    problems = [awkward_problem(np.random.default_rng(seed))[:2] for seed in range(60)]
+    problems = [(H[:30], power) for H, power in problems] * 5
+    alone = [cm.solve(*problem).Q for problem in problems]
+    with ThreadPoolExecutor(16) as pool:
+        together = list(pool.map(lambda problem: cm.solve(*problem).Q, problems))
+    assert all(map(np.array_equal, alone, together))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forking is safe only on Linux")
+def test_a_fork_after_a_solve():
+    run_python("""
+        import multiprocessing
+        from concurrent.futures import ProcessPoolExecutor
+        import cvx_mimo as cm
+
+        H = cm.rayleigh(9, 2, 4, draws=20, rng=0)
+        want = cm.solve_batch(H, 10.0, workers=2).value
+        with ProcessPoolExecutor(2, mp_context=multiprocessing.get_context("fork")) as pool:
+            assert (cm.solve_batch(H, 10.0, executor=pool).value == want).all()
+            assert (pool.submit(cm.solve_batch, H, 10.0, workers=2).result().value == want).all()
+    """)

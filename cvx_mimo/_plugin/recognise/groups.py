@@ -10,8 +10,8 @@ from scipy.sparse.csgraph import connected_components
 from cvx_mimo._inputs.numbers import Array, herm
 from cvx_mimo._plugin.errors import NotConvexError, StructureError, quote
 from cvx_mimo._plugin.recognise.affine import Affine
-from cvx_mimo._plugin.recognise.covariances import Covariances
 from cvx_mimo._plugin.recognise.layout import MATCH
+from cvx_mimo._plugin.recognise.reading import Reading
 from cvx_mimo._plugin.recognise.signals import Signal
 
 
@@ -26,8 +26,8 @@ class Group(NamedTuple):
     weights: Array | None = None
 
 
-def group_signals(covariances: Covariances, sites: list[Affine]) -> list[Group]:
-    signals, count = covariances.signals, len(covariances.blocks.sides)
+def group_signals(reading: Reading, sites: list[Affine]) -> list[Group]:
+    signals, count = reading.signals, len(reading.blocks.sides)
     heard = np.concatenate([np.zeros(0, int), *(signal.heard for signal in signals)])
     starts = np.cumsum([0] + [len(signal.heard) for signal in signals])
     hears = scipy.sparse.csr_array((np.ones(len(heard)), heard, starts), (len(signals), count))

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse
 
-from cvx_mimo._inputs.numbers import Array, herm
+from cvx_mimo._inputs.numbers import Array, hermitian_part
 from cvx_mimo._plugin.errors import StructureError, quote
 from cvx_mimo._plugin.recognise.affine import Affine, Values, dense
 
@@ -120,7 +120,7 @@ def conformed(variable: cp.Variable, value: Array) -> Array:
     has = variable.attributes
     if has["diag"]:
         return value * np.eye(value.shape[-1])
-    return (value + herm(value)) / 2 if has["hermitian"] or has["symmetric"] or has["PSD"] or has["NSD"] else value
+    return hermitian_part(value) if has["hermitian"] or has["symmetric"] or has["PSD"] or has["NSD"] else value
 
 
 def chunks(batch: int, affine: Affine) -> Iterator[slice]:

@@ -7,34 +7,34 @@ import cvxpy as cp
 import numpy as np
 
 from cvx_mimo._inputs.channels import read_channels
-from cvx_mimo._inputs.numbers import Array, herm
+from cvx_mimo._inputs.numbers import Array, herm, hermitian_part
 from cvx_mimo._plugin.errors import NotConvexError, StructureError, quote
-from cvx_mimo._plugin.recognise.covariances import Covariances
 from cvx_mimo._plugin.recognise.groups import Group, group_signals
 from cvx_mimo._plugin.recognise.layout import same
 from cvx_mimo._plugin.recognise.outline import Outline
+from cvx_mimo._plugin.recognise.reading import Reading
 from cvx_mimo._plugin.recognise.signals import real_covariance
 from cvx_mimo._plugin.recognise.spending import Rows, Spending
 from cvx_mimo._plugin.recognise.terms import Solved, Term, Users
 
-_read_before: WeakKeyDictionary[cp.Problem, tuple[Outline, Covariances]] = WeakKeyDictionary()
+_read_before: WeakKeyDictionary[cp.Problem, tuple[Outline, Reading]] = WeakKeyDictionary()
 
 
 class Model:
     def __init__(self, problem: cp.Problem) -> None:
-        outline, covariances = _read_before.get(problem) or (Outline(problem), None)
+        outline, reading = _read_before.get(problem) or (Outline(problem), None)
         outline.refresh()
-        if covariances is None or covariances.parametric:
-            covariances = Covariances(outline)
-        _read_before[problem] = outline, covariances
-        self.outline, self._covariances, self._blocks = outline, covariances, covariances.blocks
+        if reading is None or reading.parametric:
+            reading = Reading(outline)
+        _read_before[problem] = outline, reading
+        self.outline, self._reading, self._blocks = outline, reading, reading.blocks
 
-        sites = list(outline.sites(list(covariances.open)))
+        sites = list(outline.sites(list(reading.open)))
         for affine, _ in sites:
             for key in affine.inputs.keys() & outline.hypographs.keys():
                 raise StructureError(f"{quote(affine.inputs[key])} may appear only in one log_det and in its bound")
-        rows = Rows(covariances, sites)
-        self._groups = group_signals(covariances, [affine for affine, _ in sites]) + self._groups_of_pieces()
+        rows = Rows(reading, sites)
+        self._groups = group_signals(reading, [affine for affine, _ in sites]) + self._groups_of_pieces()
         owner = self._owners(rows)
         entries = _members(owner[rows.blocks], len(self._groups))
         self.terms = [
@@ -92,14 +92,14 @@ class Model:
         blocks, slack = np.zeros((2, len(self._blocks.sides), self._blocks.side, self._blocks.side), complex)
         for term, solved in zip(self.terms, answers, strict=True):
             term.write(solved, blocks, slack)
-        x = self._blocks.lift((blocks + herm(blocks)) / 2)
-        self._covariances.confirm_implied(x)
+        x = self._blocks.lift(hermitian_part(blocks))
+        self._reading.confirm_implied(x)
         self.outline.layout.write(x)
         self._blocks.pay(slack)
         for group, solved in zip(self._groups, answers, strict=False):
             for signal, share in group.shares.items():
                 signal.settle_hypograph(x, share * solved.rate_price)
-        for pieces, users in self._covariances.of_pieces.items():
+        for pieces, users in self._reading.of_pieces.items():
             pieces.pay_cones(slack[users] if duals else None)
         for statement in [*self.outline.statements, *(h.statement for h in self.outline.hypographs.values())]:
             if not duals:
@@ -109,8 +109,8 @@ class Model:
 
     def _groups_of_pieces(self) -> list[Group]:
         groups = []
-        for pieces, users in self._covariances.of_pieces.items():
-            if any(np.isin(signal.heard, users).any() for signal in self._covariances.signals):
+        for pieces, users in self._reading.of_pieces.items():
+            if any(np.isin(signal.heard, users).any() for signal in self._reading.signals):
                 raise StructureError("a log_det holds the covariances `prob.Q` of a rate that is also in the model")
             outputs = {id(node): (1.0, 0.0) for node in self.outline.rates[pieces]}
             H, plain = pieces.data.H[0], np.zeros(len(users), bool)

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from cvx_mimo._inputs.numbers import Array, herm
+from cvx_mimo._inputs.numbers import Array, hermitian_part
 from cvx_mimo._plugin.errors import StructureError, quote
 from cvx_mimo._plugin.recognise.affine import Affine
-from cvx_mimo._plugin.recognise.covariances import Covariances, refusal
 from cvx_mimo._plugin.recognise.layout import MATCH
+from cvx_mimo._plugin.recognise.reading import Reading, refusal
 from cvx_mimo._plugin.recognise.statements import Statement
 from cvx_mimo._plugin.recognise.terms import Limit
 
@@ -29,9 +29,9 @@ class Rows:
     `rows`, `blocks` and `matrices` list the nonzero M. Rows that are read as limits are closed in `open`.
     """
 
-    def __init__(self, covariances: Covariances, sites: list[tuple[Affine, Statement | None]]) -> None:
-        self._blocks, layout = covariances.blocks, covariances.layout
-        self.open = {statement: rows.copy() for statement, rows in covariances.open.items()}
+    def __init__(self, reading: Reading, sites: list[tuple[Affine, Statement | None]]) -> None:
+        self._blocks, layout = reading.blocks, reading.layout
+        self.open = {statement: rows.copy() for statement, rows in reading.open.items()}
         self._sites = [site for site in sites if any(key in layout.spans for key in site[0].inputs)]
         jacobians, offsets, masks = [scipy.sparse.csr_array((0, layout.size))], [np.zeros(0)], [np.zeros(0, bool)]
         for index, (affine, statement) in enumerate(self._sites):
@@ -44,7 +44,7 @@ class Rows:
             if self._blocks.stray(jacobians[-1]) is not None:
                 raise refusal(self._name(index))
             offset = affine.offset.ravel()
-            is_limit = statement is not None and is_top and statement.sense != ">>" and covariances.alone_in(statement)
+            is_limit = statement is not None and is_top and statement.sense != ">>" and reading.alone_in(statement)
             offsets.append(np.where(is_limit & (offset.imag == 0), offset.real, np.nan))
             masks.append(self.open[statement] if statement is not None and is_top else np.ones(len(offset), bool))
         self._offsets = np.concatenate(offsets)  # NaN for rows that are not constant limits
@@ -112,7 +112,7 @@ class Rows:
                 "a budget must cover every user of its log_det, and a cap must be a constant"
             )
         prices[users[chosen]] = M[chosen] / (means if is_cap.all() else means.min(keepdims=True))[:, None, None]
-        return (prices + herm(prices)) / 2
+        return hermitian_part(prices)
 
     def _close(self, row: int, slope: float) -> Limit | None:
         """Takes the row as an upper limit, unless it is a lower one."""

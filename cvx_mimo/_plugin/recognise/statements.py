@@ -6,7 +6,7 @@ from typing import Literal
 import cvxpy as cp
 import numpy as np
 
-from cvx_mimo._inputs.numbers import Array, herm
+from cvx_mimo._inputs.numbers import Array, hermitian_part
 from cvx_mimo._plugin import compat
 from cvx_mimo._plugin.errors import quote
 from cvx_mimo._plugin.recognise.affine import Affine, Values
@@ -74,7 +74,7 @@ class Statement:
         if self.sense == "other":
             breach = np.max(self.constraint.copy([cp.Constant(value) for value in values]).violation())
         elif self.sense == ">>":
-            breach = -np.linalg.eigvalsh((values[0] + herm(values[0])) / 2).min()
+            breach = -np.linalg.eigvalsh(hermitian_part(values[0])).min()
         else:
             breach = np.abs(values[0]).max() if self.sense == "==" else values[0].real.max()
         return 0.0 if breach <= 0 else float(breach / size)

@@ -15,7 +15,7 @@ from cvx_mimo._plugin.recognise.statements import Statement
 IMPLICATION_TRIALS = 4
 
 
-class Covariances:
+class Reading:
     def __init__(self, outline: Outline) -> None:
         self.layout = outline.layout
         self.blocks = Blocks(self.layout)
