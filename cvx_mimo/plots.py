@@ -33,6 +33,8 @@ def convergence(results: Result | Mapping[str, Result], *, ax: "Axes | None" = N
         'iteration'
     """
     labelled = results if isinstance(results, Mapping) else {"": results}
+    for result in labelled.values():
+        _require_result(result, "results")
     histories = {label: result.history for label, result in labelled.items() if result.history is not None}
     if len(histories) < len(labelled):
         raise ValueError("a convergence plot needs results that were solved with history=True")
@@ -102,6 +104,7 @@ def users(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     Example:
         >>> ax = cm.plots.users(cm.solve(cm.rayleigh(10, 2, 4, rng=0), 10.0))
     """
+    _require_result(result, "result")
     served = np.flatnonzero(result.spent)
     shown = np.sort(served[np.argsort(-result.spent[served])[:_MOST_USERS]])
     title = f"{len(served)} of {len(result.spent)} users served" + f", {len(shown)} shown" * (len(shown) < len(served))
@@ -116,6 +119,11 @@ def users(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     ax.margins(y=0.2)
     ax.legend(frameon=False, ncols=2, loc="upper center")
     return ax
+
+
+def _require_result(value: Any, name: str) -> None:
+    if not isinstance(value, Result):
+        raise TypeError(f"{name} must come from cm.solve or cm.solve_tones, got a {type(value).__name__}")
 
 
 def _axes(ax: "Axes | None", **labels: str) -> "Axes":

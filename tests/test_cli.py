@@ -87,6 +87,11 @@ def test_outputs_hold_the_same_numbers_and_are_not_overwritten(run):
         [float(row["nats"]) for row in rows] == want and rows[0]["format_version"] == "1" and "nats" in rows[0]["units"]
     )
     assert [row["iterations"] for row in run("solve H.npz --power 4 --start r.npz --tol 1e-7 --json")] == [0] * 3
+    assert run("solve H.npz --power 4 --start r.npz --tol 1e-7 --entry 1 --json")[0]["iterations"] == 0
+
+
+def test_validate_holds_the_row_itself_to_the_interval(run):
+    assert not run("solve H.npz --power 4 --entry 0 --algorithm iwf2 --max-iters 1 --validate --json", 1)[0]["agrees"]
 
 
 def test_a_failed_write_leaves_the_old_file(run, monkeypatch):

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -10,7 +10,8 @@ import numpy as np
 from cvx_mimo._inputs.numbers import Array
 
 MAX_DEPTH = 16
-PART_WORDS = [("real", "imag"), ("real", "imaginary"), ("re", "im"), ("r", "i"), ("i", "q")]
+PART_WORDS = [("real", "imag"), ("real", "imaginary"), ("real", "img"), ("re", "im"), ("r", "i"), ("i", "q")]
+LONE_PART = re.compile(r"(^|_)(real|imag)($|_)|_(re|im)$", re.IGNORECASE)
 
 
 class Numbers(NamedTuple):
@@ -19,6 +20,7 @@ class Numbers(NamedTuple):
     shape: tuple[int, ...]
     read: Callable[[], Array]
     note: str = ""
+    is_complex: Callable[[], bool] = lambda: True
 
 
 class Cells(NamedTuple):
@@ -48,7 +50,9 @@ def numbers(shape: tuple[int, ...], dtype: np.dtype, read: Callable[[], Any]) ->
             return Numbers(shape, lambda: joined((records := read())[real], records[imaginary]))
     if dtype.kind == "O":
         return Other("pickled objects, which are never loaded; save a plain array")
-    return Numbers(shape, read) if dtype.kind in "iufc" else Other(f"not numbers but {dtype}")
+    if dtype.kind not in "iufc":
+        return Other(f"not numbers but {dtype}")
+    return Numbers(shape, read, "", lambda: dtype.kind == "c")
 
 
 def joined(real: Array, imaginary: Array) -> Array:
@@ -61,25 +65,19 @@ def joined(real: Array, imaginary: Array) -> Array:
 
 def paired(names: list[str]) -> dict[str, tuple[str, str]]:
     """Names such as H_re and H_im, or H and H_imag, under what they have in common."""
-    by_lower = {name.lower(): name for name in names}
-    pairs: dict[str, tuple[str, str]] = {}
+    known, pairs = set(names), dict[str, tuple[str, str]]()
     for name in names:
         for real, imaginary in PART_WORDS:
-            for found in re.finditer(imaginary, name.lower()) if len(imaginary) > 1 else _lone_letters(imaginary, name):
+            # The word must end, as in Hi, H_im_0 or imH, and unlike in imperfect.
+            for found in re.finditer(f"(?i:{imaginary})(?![a-z])", name):
                 before, after = name[: found.start()], name[found.end() :]
                 stem = re.sub(r"[_ -]{2,}|\(\)", "_", before + after).strip("_ -")
-                partner = by_lower.get((before + real + after).lower())
-                partner = partner or (
-                    by_lower.get(stem.lower()) if real == "real" or ("_" in name and real == "re") else None
-                )
+                partners = [before + word + after for word in (real, real.upper(), real.title())]
+                partners += [stem] * (real == "real" or (real == "re" and before.endswith("_")))
+                partner = next((partner for partner in partners if partner in known), None)
                 if partner and not any(name in pair for pair in pairs.values()):
                     pairs[stem or "H"] = partner, name
     return pairs
-
-
-def _lone_letters(letter: str, name: str) -> Iterator[re.Match[str]]:
-    """As in Hi, H_i, i_0 or i3, but not inside a word."""
-    return re.finditer(rf"{letter}(?![a-z])", name.lower())
 
 
 def catalogue(fields: dict[str, Node], prefix: str = "") -> dict[str, Node]:
@@ -104,6 +102,8 @@ def catalogue(fields: dict[str, Node], prefix: str = "") -> dict[str, Node]:
 
 
 def combined(real: Node, imaginary: Node, note: str = "") -> Node | None:
+    if not (_is_real(real) and _is_real(imaginary)):
+        return None
     if isinstance(real, Numbers) and isinstance(imaginary, Numbers) and real.shape == imaginary.shape:
         return Numbers(real.shape, lambda: joined(real.read(), imaginary.read()), note)
     if isinstance(real, Cells) and isinstance(imaginary, Cells) and real.shape == imaginary.shape:
@@ -116,7 +116,7 @@ class Part(NamedTuple):
     """Half of a complex array, which must not pass for the whole."""
 
     node: "Node"
-    whole: str
+    whole: str | None
 
 
 def _with_parts_joined(fields: dict[str, Node]) -> dict[str, Any]:
@@ -125,7 +125,18 @@ def _with_parts_joined(fields: dict[str, Node]) -> dict[str, Any]:
         if (whole := combined(fields[real], fields[imaginary], f"from {real} and {imaginary}")) is not None:
             name = stem if stem == real or stem not in fields else f"{real}+{imaginary}"
             result |= {real: Part(fields[real], name), imaginary: Part(fields[imaginary], name), name: whole}
+    for name, node in result.items():
+        if LONE_PART.search(name) and _is_real(node):
+            result[name] = Part(node, None)
     return result
+
+
+def _is_real(node: Node) -> bool:
+    return (
+        all(map(_is_real, node.items))
+        if isinstance(node, Cells)
+        else isinstance(node, Numbers) and not node.is_complex()
+    )
 
 
 def entries(node: Node) -> int:
@@ -136,7 +147,7 @@ def entries(node: Node) -> int:
 
 def describe(node: Node | Part) -> str:
     if isinstance(node, Part):
-        return f"one part of {node.whole}"
+        return f"one part of {node.whole or 'a complex array whose other part is missing'}"
     if isinstance(node, Numbers):
         return f"{node.shape} {node.note}".strip() if node.shape else "a number"
     if isinstance(node, Cells):

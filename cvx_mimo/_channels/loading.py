@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from cvx_mimo._channels.axes import arrange, read_axes
-from cvx_mimo._channels.contents import Cells, Numbers, Part, combined, describe, entries, numbers
+from cvx_mimo._channels.contents import Cells, Numbers, Part, cells, combined, describe, entries, numbers
 from cvx_mimo._channels.sources import Source, opened
 from cvx_mimo._inputs.numbers import Array, numeric, scalar
 
@@ -80,7 +80,7 @@ def suggestion(source: Source) -> tuple[str, str]:
 def _in_memory(value: Any) -> Any:
     is_cells = isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.dtype.kind == "O")
     if is_cells and len(items := list(getattr(value, "flat", value))) and all(getattr(x, "ndim", 0) > 1 for x in items):
-        return Cells((len(items),), [_in_memory(item) for item in items])
+        return cells(getattr(value, "shape", (len(items),)), [_in_memory(item) for item in items])
     array = value if getattr(getattr(value, "dtype", None), "names", None) else numeric(value, "source")
     return numbers(array.shape, array.dtype, lambda: array)
 
@@ -104,7 +104,9 @@ def _choose(source: Source, variable: Any) -> tuple[str, Any]:
             return variable[0], parts[0]
         whole = combined(*(part.node if isinstance(part, Part) else part for part in parts))  # type: ignore[arg-type]
         if whole is None:
-            raise UnclearError(f"variable {variable} must name two arrays of one shape.", source, *suggestion(source))
+            raise UnclearError(
+                f"variable {variable} must name two real arrays of one shape.", source, *suggestion(source)
+            )
         return variable[0], whole
     if variable is None:
         found = ["H"] if source.kind in (".npz", ".npy", "text") and "H" in variables else _candidates(source)
@@ -140,7 +142,7 @@ def _read(source: Source, variable: Any, names: list[str] | None, max_bytes: flo
             raise UnclearError(
                 f"Say what the axes of {name} are; they are never guessed.", source, name, _example_axes(node)
             )
-    if outer == 1 and "user" not in names and len(names) != inner + 1:
+    if outer == 1 and "user" not in names and (len(names) != inner + 1 or names[0] in ("rx", "tx")):
         names = ["user", *names]
     # MATLAB drops trailing axes of length 1.
     if len(names) < outer + inner or (

@@ -31,7 +31,8 @@ def open_matlab(path: Path, max_bytes: float) -> dict[str, Node]:
         elif max(declared, 0 if kind in NUMERIC else 8 * math.prod(shape)) > max_bytes:
             fields[name] = Other(f"{shape} {kind}, larger than max_bytes = {max_bytes:.3g} allows")
         elif kind in NUMERIC:
-            fields[name] = Numbers(shape, partial(_dense, partial(_load, path, name)))
+            load = partial(_load, path, name)
+            fields[name] = Numbers(shape, partial(_dense, load), "", partial(_is_complex, load))
         else:
             fields[name], max_bytes = _node(_load(path, name), 0), max_bytes - declared
     return fields
@@ -41,13 +42,17 @@ def _load(path: Path, name: str) -> Any:
     return scipy.io.loadmat(str(path), appendmat=False, variable_names=[name])[name]
 
 
+def _is_complex(load: Any) -> bool:
+    return bool(load().dtype.kind == "c")
+
+
 def _dense(load: Any) -> Array:
     return value.toarray() if scipy.sparse.issparse(value := load()) else value
 
 
 def _node(value: Any, depth: int) -> Node:
     if scipy.sparse.issparse(value):
-        return Numbers(value.shape, value.toarray)
+        return numbers(value.shape, value.dtype, value.toarray)
     if depth > MAX_DEPTH or type(value) is not np.ndarray or not value.size:
         return Other("empty, or not an array")
     if value.dtype.names:

@@ -78,7 +78,8 @@ def opened(path: Path, max_bytes: float) -> Iterator[Source]:
             else:
                 matrix = parse_text(path.read_bytes())
                 fields = {"H": Numbers(matrix.shape, lambda: matrix)}
-        yield source._replace(variables=catalogue(fields))
+            variables = catalogue(fields)
+        yield source._replace(variables=variables)
 
 
 def _kind(head: bytes, suffix: str) -> str:

@@ -23,7 +23,10 @@ NUMBER = re.compile(rf"(?P<real>[+-]?{_REAL})(?P<part>[+-]{_IMAGINARY})?|(?P<alo
 MISSING = re.compile(r"[+-]?(nan|inf\w*|na|n/a|null|none|#n/a|#.*[!?])([+-].*)?")
 WORD = re.compile(r"^[^\d+.(-]|^-$|[^\W\d]{2}(?<!im)|^\d+[-/.]\d+[-/.]\d")  # or a date
 NUMBERS_INSIDE = re.compile(r"\d[+-][\d.,]+(e[+-]?\d+)?[ij]\b|\d\.\d+[,;\t|]-?\d+\.\d")
-INDEX_HEADINGS = re.compile(r"|#|index|idx|id|no\.?|row|k|users?|ue|rx|tx|antenna|unnamed: 0")
+INDEX_HEADINGS = re.compile(r"|#|(.*[_ ])?(index|idx|id|no\.?|number)|row|k|users?|ue|rx|tx|antenna|tone|unnamed: 0")
+PARTS = re.compile(
+    r"(?<![a-z])h?(re|real|im|img|imag|imaginary|mag|magnitude|abs|amp|amplitude|ang|angle|phase)(?![a-z])"
+)
 
 
 class Row(NamedTuple):
@@ -48,7 +51,7 @@ def parse_text(data: bytes) -> Array:
     if "\0" in text:
         raise TextError("it is neither text nor a NumPy, MATLAB or HDF5 file")
     lines = list(enumerate(re.split(r"\r\n|\r|\n", text.translate(LOOKALIKES).lower()), 1))
-    last = [line.strip(" ") for _, line in lines if re.search(r"\d", line) and not _is_comment(line)][-2:]
+    last = [line.strip(" ;") for _, line in lines if re.search(r"\d", line) and not _is_comment(line)][-2:]
     errors = []
     # The last line decides, unless it is too short to hold a delimiter.
     marks = (mark for line in reversed(last) for mark in DELIMITERS[:-1] if mark in line)
@@ -111,10 +114,11 @@ def _matrix(rows: list[Row], delimiter: str, *, ends_cleanly: bool) -> Array:
     first = next((index for index, row in enumerate(rows) if not _is_heading(row.cells, delimiter)), None)
     if first is None:
         raise TextError("it holds no row of numbers")
-    header, rows = rows[first - 1].cells if first else [], rows[first:]
+    headings, rows = [row.cells for row in rows[:first]], rows[first:]
     if len(rows) > 1 and rows[0].cells[0] == "" and _counts(rows[0].cells[1:]) and rows[1].cells[0]:  # from pandas
-        header, rows = rows[0].cells, rows[1:]
-    header, rows = _without_labels(header, _trimmed(rows))
+        headings, rows = [rows[0].cells], rows[1:]
+    rows = _trimmed(rows)
+    header, rows = _without_labels(_header(headings, len(rows[0].cells)), rows)
     cells = [cell for row in rows for cell in row.cells]
     values = [_number(cell) for cell in cells]
     width = len(rows[0].cells)
@@ -128,7 +132,7 @@ def _matrix(rows: list[Row], delimiter: str, *, ends_cleanly: bool) -> Array:
         raise DoubtError(f"its header names the column {header[width]!r}, which has no values")
     matrix = np.array(values, complex).reshape(-1, width)
     _refuse_doubts(rows, cells, matrix, delimiter, ends_cleanly)
-    if _counts(rows[0].cells) and len(rows) > 1 and matrix[1:].imag.all():  # pandas again, without its index
+    if _counts(rows[0].cells) and len(rows) > 1 and matrix[1:].imag.any():  # pandas again, without its index
         matrix = matrix[1:]
     matrix = matrix if any(re.search("[ij]", cell) for cell in cells) else matrix.real
     return _with_columns_paired(header, matrix)
@@ -140,21 +144,39 @@ def _trimmed(rows: list[Row]) -> list[Row]:
     return [Row(row.line, row.cells[:width]) for row in rows]
 
 
+def _header(headings: list[list[str]], width: int) -> list[str]:
+    """The last heading; but one that names the parts of complex numbers counts wherever and however it is written."""
+    for cells in reversed(headings):
+        if len(set(PARTS.findall(" ".join(cells)))) > 1:
+            return cells if len(cells) >= width else re.split(r"[\s,;|]+", " ".join(cells).strip())
+    return next((cells for cells in reversed(headings) if len(cells) >= width), headings[-1] if headings else [])
+
+
 def _without_labels(header: list[str], rows: list[Row]) -> tuple[list[str], list[Row]]:
-    """Without first columns that are empty, hold names, or count the rows under a heading that says so."""
+    """Without first columns that are empty, hold names, or number the rows under a heading that says so."""
+    indices = 0
     while all(len(row.cells) > 1 for row in rows):
         column = [row.cells[0] for row in rows]
-        is_index = bool(header) and INDEX_HEADINGS.fullmatch(header[0]) and all(map(str.isdigit, column))
+        is_index = bool(header and INDEX_HEADINGS.fullmatch(header[0])) and all(map(_is_whole, column))
         if not (is_index or not any(column) or all(_is_heading([cell], ",") for cell in column)):
             break
+        indices += is_index and header[0] not in ("", "unnamed: 0")
         header = header[1:] if len(header) >= len(rows[0].cells) else header
         rows = [Row(row.line, row.cells[1:]) for row in rows]
+    if indices > 1:
+        raise DoubtError("it lists entries under several index columns; save the matrix, with a row for each user")
     return header, rows
+
+
+def _is_whole(cell: str) -> bool:
+    value = _number(cell)
+    return value is not None and value.imag == 0 and value.real.is_integer()
 
 
 def _refuse_doubts(rows: list[Row], cells: list[str], matrix: Array, delimiter: str, ends_cleanly: bool) -> None:
     with_commas = [cell for cell in cells if "," in cell]
     is_whole = np.array([cell.lstrip("+-").isdigit() for cell in cells]).reshape(matrix.shape)
+    is_complex = np.array([bool(re.search("[ij]", cell)) for cell in cells]).reshape(matrix.shape)
     doubts = {
         "it mixes decimal commas and points": with_commas and any("." in cell for cell in cells),
         "its commas could mark decimals or thousands; save it with decimal points": with_commas
@@ -165,15 +187,15 @@ def _refuse_doubts(rows: list[Row], cells: list[str], matrix: Array, delimiter: 
         and any(re.fullmatch(r"0\d+|-0", cell) for cell in cells),
         "its columns are real and imaginary by turns; write each entry as one value, like 1+2i": matrix.shape[1] % 2
         == 0
-        and not (matrix[:, ::2].imag.any() or matrix[:, 1::2].real.any())
-        and matrix[:, 1::2].imag.all(),
-        f"line {rows[0].line} could be data or column numbers; delete it, or write it with decimals": _counts(
-            rows[0].cells
-        )
-        and not (is_whole[1:].any() or matrix[1:].imag.all()),
+        and not (is_complex[:, ::2].any() or matrix[:, 1::2].real.any())
+        and is_complex[:, 1::2].all(),
+        f"line {rows[0].line} could be data or column numbers; delete it, or write it with decimals": len(rows) > 1
+        and _counts(rows[0].cells)
+        and not is_complex[1:].all()
+        and (not is_whole[1:].all() or rows[0].cells[:3] == ["0", "1", "2"]),
         "its first column could be data or row numbers; delete it, or head it 'index'": matrix.shape[1] > 1
         and _counts([row.cells[0] for row in rows])
-        and not is_whole[:, 1:].any(),
+        and not is_whole[:, 1:].all(),
         f"line {rows[-1].line} seems to be cut off in its last value": not ends_cleanly
         and len(cells) > 3
         and not re.search("[ij]", cells[-1])
@@ -194,9 +216,7 @@ def _with_columns_paired(header: list[str], matrix: Array) -> Array:
     if len(names) == matrix.shape[1] == 2 * len(pairs):
         real, imaginary = ([names.index(pair[side]) for pair in pairs] for side in (0, 1))
         return joined(matrix[:, real], matrix[:, imaginary])
-    named_parts = [
-        name for name in names if re.search(r"(?<![a-z])(re|im|real|imag\w*|magnitude|abs|phase)(?![a-z])", name)
-    ]
-    if pairs or (named_parts and len(names) == matrix.shape[1]):
+    parts = set(PARTS.findall(" ".join(names)))
+    if pairs or len(parts) > 1 or (parts and len(names) == matrix.shape[1]):
         raise DoubtError("its header names parts of complex numbers, but not a real and an imaginary column for each")
     return matrix

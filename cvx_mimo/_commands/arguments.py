@@ -114,6 +114,11 @@ def stored_channels(args: argparse.Namespace) -> Any:
     )
 
 
+def check_noise(args: argparse.Namespace, users: int) -> None:
+    if args.noise is not None and len(args.noise) not in (1, users):
+        raise ValueError(f"--noise takes one value, or one for each of the {users} users; got {len(args.noise)}")
+
+
 def noise_for(args: argparse.Namespace, leading_axes: int) -> Any:
     noise = np.array(one_or_each(args.noise or [1.0]))
     return noise.reshape((1,) * leading_axes + (-1,)) if noise.ndim else float(noise)

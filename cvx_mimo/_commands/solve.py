@@ -13,7 +13,7 @@ from cvx_mimo._commands import arguments, output
 from cvx_mimo._inputs.numbers import Array
 from cvx_mimo._inputs.stacks import check_draws, read_stack
 from cvx_mimo._plugin.problem import SumPowerMAC
-from cvx_mimo._plugin.validate import validate
+from cvx_mimo._plugin.validate import PROVEN_GAP, validate
 from cvx_mimo._result import Result
 from cvx_mimo._solve.api import solve, solve_tones
 from cvx_mimo._studies.batch import solve_batch
@@ -41,16 +41,24 @@ def demo(args: argparse.Namespace) -> bool:
 def run(args: argparse.Namespace) -> bool:
     output.check_targets(args)
     H, chosen = arguments.stored_channels(args), tuple(args.entry or ())
-    leading = _leading_axes(args, H)
+    leading = stored = _leading_axes(args, H)
     if chosen:
         if len(chosen) > len(leading) or not all(0 <= i < n for i, n in zip(chosen, leading, strict=False)):
             raise ValueError(f"--entry {' '.join(map(str, chosen))} is outside the leading axes {leading}")
         H, leading = H[chosen], leading[len(chosen) :]
     _refuse_conflicts(args, int(np.prod(leading)))
+    arguments.check_noise(args, len(H) if isinstance(H, tuple) else H.shape[-3])
     arguments.warn_if_noise_was_forgotten(args, H, args.power or sum(args.user_power or [0]))
 
     indices = list(np.ndindex(leading))
     start = None if args.start is None else output.read_start(args.start)
+    if (
+        start is not None
+        and chosen
+        and start.shape[: len(stored)] == stored
+        and start.ndim == len(stored) + 3 + args.tones
+    ):
+        start = start[chosen]
     Q: Any
     problem: dict[str, Any] = {
         "weights": arguments.one_or_each(args.weights),
@@ -74,7 +82,10 @@ def run(args: argparse.Namespace) -> bool:
     }
     columns, shown = entries | columns, dict.fromkeys(entries, "d") | SHOWN
     if args.validate:
-        agrees = [_validate(args, H[index] if leading else H, chosen + index, problem) for index in indices]
+        agrees = [
+            _validate(args, H[index] if leading else H, chosen + index, problem, nats)
+            for index, nats in zip(indices, columns["nats"], strict=True)
+        ]
         columns, shown = columns | {"agrees": np.array(agrees)}, shown | {"agrees": ""}
     output.report(args, columns, shown, {"Q": Q})
     if args.plot:
@@ -105,6 +116,8 @@ def _noise(args: argparse.Namespace, leading_axes: int) -> dict[str, Any]:
     if args.noise_cov is None:
         return noise
     covariances = output.stored_array(args.noise_cov, "noise_cov", "--noise-cov")
+    if covariances.ndim != 3:
+        raise ValueError(f"--noise-cov must hold one matrix for each user, (users, rx, rx); got {covariances.shape}")
     return noise | {"noise_cov": covariances.reshape((1,) * leading_axes + covariances.shape)}
 
 
@@ -131,11 +144,11 @@ def _solve_each(
     return results
 
 
-def _validate(args: argparse.Namespace, H: Any, entry: tuple[int, ...], problem: dict[str, Any]) -> bool:
+def _validate(args: argparse.Namespace, H: Any, entry: tuple[int, ...], problem: dict[str, Any], nats: float) -> bool:
     report = validate(SumPowerMAC(H, args.power, **problem, **_noise(args, 0)))
     heading = f"Entry {', '.join(map(str, entry))}. " if entry else ""
     print(f"{heading}{report}\n", file=sys.stderr if args.json else sys.stdout, flush=True)
-    return report.agrees
+    return report.agrees and bool(abs(nats - report.interval[0]) <= max(args.tol, PROVEN_GAP) * report.interval[1])
 
 
 def _plot(args: argparse.Namespace, H: Any, result: Result) -> None:

@@ -12,7 +12,7 @@ from cvx_mimo._channels.random import rayleigh
 from cvx_mimo._commands import arguments, output
 from cvx_mimo._downlink.linear import zero_forcing_gains
 from cvx_mimo._inputs.channels import read_channels, read_noise
-from cvx_mimo._inputs.numbers import Array
+from cvx_mimo._inputs.numbers import Array, count
 from cvx_mimo._inputs.stacks import PART_BYTES
 from cvx_mimo._model.projection import water_fill
 from cvx_mimo._studies.batch import solve_batch
@@ -25,6 +25,7 @@ def run(args: argparse.Namespace) -> bool:
     output.check_targets(args)
     powers, H = _powers(args), _draws(args)
     arguments.warn_if_noise_was_forgotten(args, H, float(np.median(powers)))
+    arguments.check_noise(args, H.shape[1])
     noise = arguments.noise_for(args, 2)
     batch = solve_batch(
         H[:, None], powers, noise=noise, keep_Q=False, workers=args.workers, **arguments.solver_options(args)
@@ -66,7 +67,9 @@ def _draws(args: argparse.Namespace) -> Array:
     if args.rayleigh:
         if args.variable or args.axes or args.conjugate:
             raise ValueError("--variable, --axes and --conjugate are for a file, not for --rayleigh")
-        return rayleigh(*args.rayleigh, draws=1000 if args.draws is None else args.draws, rng=args.seed or 0)
+        return rayleigh(
+            *args.rayleigh, draws=1000 if args.draws is None else args.draws, rng=count(args.seed or 0, "--seed")
+        )
     if args.draws is not None or args.seed is not None:
         raise ValueError("--draws and --seed are for --rayleigh; a file's draws are the entries of its leading axes")
     H = arguments.stored_channels(args)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from cvx_mimo._downlink.duality import Beams, received_rates
 from cvx_mimo._downlink.link import Link
 from cvx_mimo._inputs.channels import read_channels
-from cvx_mimo._inputs.numbers import Array, double, herm, numeric
+from cvx_mimo._inputs.numbers import Array, double, herm, numeric, scalar
 from cvx_mimo._inputs.problem import read_order, read_problem
 from cvx_mimo._model.projection import water_fill
 
@@ -39,8 +39,10 @@ def zero_forcing(
         >>> cm.zero_forcing([[[1.0, 0]], [[0, 1.0]]], 2.0).bits
         2.0
     """
-    problem = read_problem(read_channels(H, noise, noise_cov), power)
+    problem = read_problem(read_channels(H, noise, noise_cov), scalar(power, "power"))
     modes = private_modes(problem.H[0])
+    if not problem.channels.energy:
+        raise ValueError("zero forcing can separate no user of H: every channel is zero")
     if not modes:
         raise ValueError(inseparable(sum(problem.channels.rx), problem.H.shape[3]))
     powers = water_fill(np.concatenate([gains for gains, _ in modes.values()]), problem.power)

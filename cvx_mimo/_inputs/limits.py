@@ -33,7 +33,7 @@ def read_limits(tx: int, power: Any, antenna_power: Any, limits: Any) -> Limits:
     if antenna_power is not None:
         factors += list(identity[:, None])
         amounts += list(one_each(antenna_power, "antenna_power", tx, item="antenna", infinite=True))
-    for index, limit in enumerate(limits):
+    for index, limit in enumerate(() if limits is None else limits):
         if not isinstance(limit, tuple | list) or len(limit) != 2:
             raise ValueError(f"limits must be a sequence of pairs (A, b), but limits[{index}] is not a pair")
         amounts.append(scalar(limit[1], f"b of limits[{index}]"))

@@ -26,6 +26,11 @@ class Stack(NamedTuple):
     def shape(self) -> tuple[int, ...]:
         return np.broadcast_shapes(self.H.shape[:-3], self.power.shape)
 
+    @property
+    def dtype(self) -> type:
+        """Of Q."""
+        return complex if np.iscomplexobj(self.H) or np.iscomplexobj(self.whitener) else float
+
     def take(self, positions: Any) -> "Stack":
         """A copy of the problems at these flat positions, with one leading axis."""
         shape = self.shape
@@ -74,7 +79,7 @@ def read_stack(H: Any, power: Any, noise: Any, noise_cov: Any, weights: Any, use
         whitener = inverse_roots(_squares(noise_cov, "noise_cov", H.shape[:-2], rx), (rx,) * users, "draw")
     if start is not None:
         start = _squares(start, "start", (*shape, users), rx)
-        start = start.astype(complex) if H.dtype.kind == "c" else start.real
+        start = start.astype(complex) if np.iscomplexobj(H) or np.iscomplexobj(whitener) else start.real
 
     def lifted(array: Array, trailing: int = 3) -> Array:
         return array.reshape((1,) * (len(shape) + trailing - array.ndim) + array.shape)

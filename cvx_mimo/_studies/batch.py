@@ -148,7 +148,7 @@ def solve_batch(
     if keep_Q:
         needed = 16 * total * users * rx * rx + stack.H.nbytes
         require_memory(needed, "keeping Q and H for this batch", "pass keep_Q=False")
-        Q = np.empty((total, users, rx, rx), np.result_type(stack.H, stack.whitener, float))
+        Q = np.empty((total, users, rx, rx), stack.dtype)
     check_draws(stack)
 
     summary = np.empty(total, SUMMARY)

@@ -39,7 +39,7 @@ def solve_chunk(chunk: Stack, settings: Settings, keep_Q: bool) -> tuple[Array, 
         summary["marginal"], summary["iterations"] = found.marginal, found.iterations
         Q, left = like(H, found.Q), np.flatnonzero(~found.optimal)
     else:
-        Q = np.zeros((count * keep_Q, users, rx, rx), np.result_type(chunk.H, chunk.whitener, float))
+        Q = np.zeros((count * keep_Q, users, rx, rx), chunk.dtype)
     for row in left.tolist():
         start = None if chunk.start is None else chunk.start[row, None]
         result = solve_problem(chunk.problem(row), settings._replace(start=start))

@@ -25,7 +25,10 @@ class LimitedLink(Link):
     upper_bound: float
     """The capacity under the one limit ``Σ price · tr(A Γ) <= Σ price · b``."""
     prices: Array
-    """d value / d b for the power, each antenna and each of `limits`, in that order; infinite where b is zero."""
+    """d value / d b for the power, each antenna and each of `limits`, in that order; infinite where b is zero.
+
+    If nothing at all can be earned, they are merely positive, which proves the bound too.
+    """
     iterations: int
     """The inner solves."""
 

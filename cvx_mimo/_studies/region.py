@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from cvx_mimo._downlink.duality import uplink_rates
 from cvx_mimo._inputs.channels import read_channels
-from cvx_mimo._inputs.numbers import Array, count, frozen
+from cvx_mimo._inputs.numbers import Array, count, frozen, scalar
 from cvx_mimo._inputs.problem import Settings, read_problem
 from cvx_mimo._solve.dispatch import solve_problem
 
@@ -60,6 +60,7 @@ def capacity_region(
         [[1.585, 0.0], [1.0, 1.0], [1.0, 1.0], [0.0, 1.585]]
     """
     channels, points = read_channels(H, noise, noise_cov), count(points, "points", least=4)
+    power = scalar(power, "power")
     if channels.H.shape[1] != 2:
         raise ValueError(f"H must hold two users for a capacity region, got {channels.H.shape[1]}")
 

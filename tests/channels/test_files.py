@@ -97,6 +97,7 @@ def test_cells_structs_and_dropped_axes(saved, name):
     assert np.array_equal(cm.load_channels(path, variable="users"), H)
     assert np.array_equal(cm.load_channels(path, variable="users", axes="tx rx"), H.swapaxes(1, 2))
     assert np.array_equal(cm.load_channels(path, variable="users", axes="draw user tx"), H[:, :, None])
+    assert np.array_equal(cm.load_channels(path, variable="users", axes="rx tx tone"), H[None])
     assert np.array_equal(cm.load_channels(path, variable="users[1]", axes="user tx"), H[1, :, None])
     assert np.array_equal(cm.load_channels(path, variable="run.H", axes="rx tx user draw"), H[None, :1])
     assert np.array_equal(cm.load_channels(path, variable="run.parts", axes="user rx tx"), H)
@@ -109,6 +110,33 @@ def test_cells_structs_and_dropped_axes(saved, name):
     ):
         with pytest.raises(ValueError, match="cells"):
             cm.load_channels(path, **unclear)
+
+
+@pytest.mark.parametrize("name", SAVERS)
+def test_only_real_arrays_with_matching_names_are_parts(saved, name):
+    path = saved(
+        name,
+        H_real=H.real,
+        H_imag=H.imag,
+        h_real=-H.real,
+        h_imag=-H.imag,
+        Gr=H,
+        Gi=2 * H,
+        F_perfect=H.real,
+        F_imperfect=H.imag,
+        E_real=H.real,
+    )
+    for variable, want in {"H": H, "h": -H, "Gi": 2 * H, "F_perfect": H.real}.items():
+        assert np.array_equal(cm.load_channels(path, variable=variable, axes="user rx tx"), want)
+    with pytest.raises(ValueError, match="other part is missing"):
+        cm.load_channels(path, variable="E_real", axes="user rx tx")
+
+
+def test_a_grid_of_cells_in_memory_keeps_its_axes():
+    grid = cell(*H, *H).reshape(2, 3)
+    assert np.array_equal(cm.load_channels(grid, axes="draw user rx tx"), [H, H])
+    with pytest.raises(ValueError, match="never guessed"):
+        cm.load_channels(grid)
 
 
 def test_struct_arrays(saved):
