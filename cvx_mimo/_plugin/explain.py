@@ -33,7 +33,7 @@ def explain(prob: cp.Problem) -> str:
             terms = model.terms
             if model.rate_prices() is None and not any(term.is_infeasible for term in terms):
                 cells = [Cell(term, Settings()) for term in terms]
-                master = Master(model, cells, Sizes(model, cells, {}), 1.0)
+                master = Master(model, cells, Sizes(model, cells, {}))
                 how = (
                     f"through a master problem (other variables: {len(master.scaled)}, constraints: {len(model.rest)})"
                 )

@@ -14,6 +14,7 @@ from cvx_mimo._model.rate import traces
 from cvx_mimo._plugin import compat, method
 from cvx_mimo._plugin.conic import FIRST_ORDER_SOLVERS, require_room_for_log_dets
 from cvx_mimo._plugin.problem import SumPowerMAC
+from cvx_mimo._plugin.recognise.affine import Values
 from cvx_mimo._plugin.recognise.model import Model
 from cvx_mimo._plugin.recognise.terms import Term
 from cvx_mimo._plugin.report import Answer, Judge, Report, Row
@@ -56,12 +57,14 @@ def validate(prob: cp.Problem, *, solvers: Sequence[str] | None = None, rtol: fl
         for name in map(str.upper, names):
             try:
                 answers.append(subject.solve_by(name))
-            except Exception as error:  # whatever went wrong, the row says so
+            except (KeyboardInterrupt, SystemExit):
+                raise
+            except BaseException as error:  # whatever went wrong, even a panic in Rust, the row says so
                 rows.append(Row(name, False, f"no answer: {error}"))
             else:
                 rows.append(judge.their_row(name, answers[-1], rtol or (1e-3 if name in FIRST_ORDER_SOLVERS else 1e-5)))
-    # The answer to a larger model cannot be projected, so it refutes a bound only if it is feasible as it stands.
-    witnesses = [answer for answer in answers if subject.is_direct or answer.infeasibility <= 1e-9]
+    # The answer to a larger model cannot be projected, and one that is barely infeasible may rightly pass a bound.
+    witnesses = [a for a in answers if subject.is_direct or (not ours.has_point and a.infeasibility <= 1e-9)]
     return Report(judge.interval, (judge.our_row(ours, claimed_bound, witnesses, PROVEN_GAP, subject.rounding), *rows))
 
 
@@ -100,19 +103,19 @@ class _General:
         self.model = Model(cp.Problem(prob.objective, prob.constraints))
         self.sign, self.is_direct = self.model.outline.sign, self.model.rate_prices() is not None
         self.rounding = 1e-9 if self.is_direct else PROVEN_GAP
-        self.sizes: dict[int, float] = {}
+        self.sizes: Values = {}
 
     def scale(self, ours: Answer) -> float:
         """The objective's size without its constants, so that an offset can neither hide an error nor inflate it."""
         value, objective = self.sign * ours.attained, self.model.outline.objective
         if self.is_direct:
             return abs(value - self.model.value([0.0] * len(self.model.terms)))
-        return max(abs(value - objective.offset.real.item()), 1e-2 * objective.size(self.sizes, offset=False))
+        return max(abs(value - objective.offset.real.item()), 1e-2 * objective.magnitudes(self.sizes).item())
 
     def solve_by_cgp(self) -> tuple[Answer, float]:
         outcome = method.solve_model(self.model, Settings())
         seconds = time.perf_counter() - self.began
-        self.sizes = outcome.sizes.of if outcome.sizes else {}
+        self.sizes = outcome.sizes
         if not outcome.results:
             return Answer.without_point(outcome.status, seconds), np.nan
         answer = self._score(outcome.status, self.model.value([result.value for result in outcome.results]), seconds)
@@ -132,7 +135,7 @@ class _General:
         model = self.model
         scores = [self._score_term(term, Q) for term, Q in zip(model.terms, model.covariances(), strict=True)]
         rates, bounds, breaches = zip(*scores, strict=True)
-        breach = max([*breaches, *(statement.breach(model.shown(rates), self.sizes) for statement in model.rest)])
+        breach = max([*breaches, model.breach(rates, self.sizes)])
         attained, bound = self.sign * model.value(rates), self.sign * model.value(bounds)
         return Answer(status, self.sign * claimed, attained, bound, breach, seconds)
 

@@ -143,7 +143,8 @@ def solve_batch(
     check_algorithm(settings, is_plain=weights is None and user_power is None)
     stack = read_stack(H, power, noise, noise_cov, weights, user_power, start)
     shape, (users, rx, _) = stack.shape, stack.H.shape[-3:]
-    total, Q = math.prod(shape), None
+    total = math.prod(shape)
+    Q: Array | None = None
     require_memory(100 * total, f"a batch of {total} problems", "split it")
     if keep_Q:
         needed = 16 * total * users * rx * rx + stack.H.nbytes

@@ -10,6 +10,7 @@ from scipy.optimize import brentq, minimize_scalar
 from support import assert_solves_like_clarabel
 
 import cvx_mimo as cm
+from cvx_mimo._plugin.embed.master import Master
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*may be inaccurate")
 
@@ -167,3 +168,78 @@ def test_a_limit_on_the_pieces_covariances_is_refused():
     for constraints in ([*cell.constraints, cp.real(cell.Q[0][0, 0]) <= 0.1], cell.constraints[:-1]):
         with pytest.raises(cm.StructureError):
             cp.Problem(cp.Maximize(cell.rate), constraints).solve(method="cgp")
+
+
+A, B = cm.rayleigh(3, 2, 3, rng=0), cm.rayleigh(3, 2, 3, rng=1)
+C = cm.sum_capacity
+
+
+def at(H, power):
+    return cm.solve(H, power).value
+
+
+def least(H, rate):
+    return cm.min_power(H, sum_rate=rate).power
+
+
+def fair_share(gain):
+    return at(A, 10 * gain**2 / (1 + gain**2))
+
+
+# Each takes a vector p and a scalar x, and gives an objective to maximise, constraints, and the optimum.
+BADLY_SCALED = {
+    "loose bound": lambda p, x: (C(A, p[0]) + x - x**2, [p <= 5, x <= 1e9], at(A, 5) + 0.25),
+    "loose and tight bounds": lambda p, x: (C(A, p[0]) - cp.abs(x - 1), [p <= 5, x <= 1e12, x >= 2], at(A, 5) - 1),
+    "loose attribute": lambda p, x: (-(q := cp.Variable(bounds=[0, 1e12])), [C(A, q) >= 5], -least(A, 5)),
+    "loose row": lambda p, x: (C(A, p[0]) + C(B, p[1]), [p[1] <= 9, p <= np.array([1, 1e15])], at(A, 1) + at(B, 9)),
+    "infinite row": lambda p, x: (C(A, p[0]), [p <= np.array([1, np.inf])], at(A, 1)),
+    "rows in two units": lambda p, x: (
+        -cp.sum(p), [cp.hstack([2e7 * C(A, p[0]), p[1]]) >= np.array([1e8, 3]), C(B, p[1]) >= 1], -least(A, 5) - 3
+    ),
+    "entries in three units": lambda p, x: (
+        cp.sum(cp.log(cp.hstack([x, p]))), [x <= C(A, 5.0), p <= np.array([1e-3, 1e9])], np.log(1e6 * at(A, 5))
+    ),
+    "a weak cell": lambda p, x: (cp.minimum(C(A, p[0]), C(1e-4 * A, p[1])), [cp.sum(p) <= 10], fair_share(1e-4)),
+    "a very weak cell": lambda p, x: (cp.minimum(C(A, p[0]), C(1e-6 * A, p[1])), [cp.sum(p) <= 10], fair_share(1e-6)),
+    "loose ceiling": lambda p, x: (
+        cp.sum(cp.minimum(cp.hstack([C(A, p[0]), C(B, p[1])]), np.array([2, 1e12]))), [p <= 5], 2 + at(B, 5)
+    ),
+    "huge penalty": lambda p, x: (-p[0] - 1e12 * x, [C(A, p[0]) + x >= 5, x >= 0], -least(A, 5)),
+    "tiny regulariser": lambda p, x: (x - 1e-12 * p[0], [x <= C(A, p[0]), p <= 5], at(A, 5)),
+    "tiny objective": lambda p, x: (-cp.exp(-C(A, p[0])), [p <= 1000], -np.exp(-at(A, 1000))),
+    "avoided slack": lambda p, x: (1 - x, [C(A, p[0]) + x >= 2, x >= 0, p <= 5], 1),
+    "rows of a minimum": lambda p, x: (
+        cp.sum(cp.min(cp.vstack([cp.hstack([C(A, p[0]), C(B, p[1])]), np.array([1e9, 1])]), axis=0)),
+        [p <= 5], at(A, 5) + 1,
+    ),
+    "a finite set": lambda p, x: (-x, [cp.FiniteSet(x, [1, 5, 10, 20]), C(A, x) >= 5], -10),
+    "big M": lambda p, x: (
+        -cp.sum(p) - 5 * cp.sum(on := cp.Variable(2, boolean=True)),
+        [C(3e-3 * A, p[0], noise=1e-13) + C(3e-3 * B, p[1], noise=1e-13) >= 3, p <= 40 * on], -5,
+    ),
+    "whole units of power": lambda p, x: (-(n := cp.Variable(integer=True)), [C(1e3 * A, n) >= 12], -1),
+    "infeasible beside a weak cell": lambda p, x: (
+        -cp.sum(p), [C(A, p[0]) >= 4, C(1e-4 * B, p[1]) >= 4, p[0] <= 1.5], -np.inf
+    ),
+    "infeasible beside a peer": lambda p, x: (-cp.sum(p), [C(A, p[0]) >= 4, C(B, p[1]) >= 4, p[0] <= 1.5], -np.inf),
+    "unbounded in a small term": lambda p, x: (1e9 * C(A, p[0]) + x, [p <= 1], np.inf),
+    "unbounded in a logarithm": lambda p, x: (C(A, p[0]) + cp.log(x), [p <= 1], np.inf),
+}  # fmt: skip
+
+
+@pytest.mark.filterwarnings("ignore:.*still improves")
+@pytest.mark.parametrize("name", BADLY_SCALED)
+def test_badly_scaled_models(name):
+    objective, constraints, want = BADLY_SCALED[name](cp.Variable(2), cp.Variable())
+    prob = cp.Problem(cp.Maximize(objective), constraints)
+    status = {np.inf: "unbounded", -np.inf: "infeasible"}.get(want, "optimal")
+    assert (prob.solve(method="cgp"), prob.status) == (approx(want, rel=1e-6, abs=0), status)
+
+
+def test_a_point_that_breaks_a_constraint_is_not_optimal(monkeypatch):
+    values = Master.values
+    monkeypatch.setattr(Master, "values", lambda master: {key: 1.01 * x for key, x in values(master).items()})
+    prob = model("shared budget", "atom")
+    with pytest.warns(UserWarning, match="breaks a constraint"):
+        prob.solve(method="cgp")
+    assert prob.status == "optimal_inaccurate"

@@ -6,12 +6,13 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from scipy.sparse import issparse
 
 from cvx_mimo._inputs.numbers import Array
 from cvx_mimo._plugin import compat
 from cvx_mimo._plugin.embed.cuts import BOX, Cell
-from cvx_mimo._plugin.embed.homogeneous import CONES, in_units
-from cvx_mimo._plugin.embed.sizes import Sizes, is_integer
+from cvx_mimo._plugin.embed.homogeneous import CONES, EXTREMA, in_units
+from cvx_mimo._plugin.embed.sizes import Sizes, finite, is_integer
 from cvx_mimo._plugin.errors import NotConvexError, quote
 from cvx_mimo._plugin.pieces import value_of
 from cvx_mimo._plugin.recognise.affine import Affine, dense
@@ -37,16 +38,18 @@ ACCURATE: dict[str, dict[str, float]] = {
 
 
 class Master:
-    """Every variable counts in its own unit, and every constraint is divided by its largest term."""
+    """Every entry of a variable counts in its own unit, and every row is divided by the size of its terms."""
 
-    def __init__(self, model: Model, cells: Sequence[Cell], sizes: Sizes, objective_size: float) -> None:
-        self.model, self.cells, self.sizes, self.objective_size = model, cells, sizes, objective_size
+    def __init__(self, model: Model, cells: Sequence[Cell], sizes: Sizes) -> None:
+        self.model, self.cells, self.sizes = model, cells, sizes
         self.units, self.rate_units = np.array([(cell.unit, cell.rate_unit) for cell in cells]).T
         self.power, self.rate = cp.Variable(len(cells)), cp.Variable(len(cells))
-        self.scaled = {key: _in_unit(variable, sizes.of[key]) for key, variable in sizes.variables.items()}
-        self._spending: dict[int, list[tuple[int, Array]]] = {}
+        self._floor = self.power >= 0
+        self._box = self.power <= np.minimum(BOX, [min(c.term.most_power, c.ceiling) / c.unit for c in cells])
+        self.constraints = [self._floor, self._box]
         self._replacements: dict[int, Any] = dict.fromkeys(model.outline.layout.spans)
-        self._replacements |= {key: x if sizes.of[key] == 1 else sizes.of[key] * x for key, x in self.scaled.items()}
+        self.scaled = {key: self._in_units(key, variable) for key, variable in sizes.variables.items()}
+        self._spending: dict[int, list[tuple[int, Array]]] = {}
         for j, cell in enumerate(cells):
             for site, coefficients in cell.term.spending.items():
                 self._spending.setdefault(site, []).append((j, coefficients))
@@ -56,15 +59,12 @@ class Master:
                 rate = cp.Constant(cell.result.value if cell.cuts else 1.0)
             self._replacements |= cell.term.shown(rate)
 
-        self.objective = self._rebuild(model.outline.objective) * (model.outline.sign / objective_size)
+        self.objective = self._rebuild(model.outline.objective) * (model.outline.sign / sizes.objective)
         self._rest = {statement: self._restate(statement, rows) for statement, rows in model.rest.items()}
-        self._floor = self.power >= 0
-        self._box = self.power <= np.minimum(BOX, [min(c.term.most_power, c.ceiling) / c.unit for c in cells])
-        self.constraints = [self._floor, self._box, *(constraint for constraint, _ in self._rest.values())]
         for j, cell in enumerate(cells):
             if cell.varies and cell.term.supply is not None:
-                size = sizes.largest_term(cell.term.supply)
-                self.constraints.append((cell.unit * self.power[j] - self._rebuild(cell.term.supply)) / size <= 0)
+                excess = cell.unit * self.power[j] - self._rebuild(cell.term.supply)
+                self._add_rows(excess, sizes.rows(cell.term.supply), -cell.term.supply.offset)
         self._require_convex()
 
     def solve(self, solver: str, *, logarithmic: bool, aimless: bool = False) -> str:
@@ -90,13 +90,28 @@ class Master:
 
     def values(self) -> dict[int, Any]:
         """The values of the user's own variables."""
-        return {
-            key: np.zeros(x.shape) if x.value is None else x.value * self.sizes.of[key]
-            for key, x in self.scaled.items()
-        }
+        values = {key: np.zeros(x.shape) if x.value is None else x.value for key, x in self.scaled.items()}
+        for key, value in values.items():
+            size, is_whole = self.sizes.of[key], is_integer(self.scaled[key])
+            values[key] = np.round(value) + 0.0 if is_whole else value * (size.max() if issparse(value) else size)
+        return values
 
-    def seen(self) -> dict[int, float]:
-        return {key: float(np.abs(dense(value)).max()) for key, value in self.values().items()}
+    def seen(self) -> dict[int, Array]:
+        """The magnitudes of the user's variables and nonlinear terms."""
+        terms = {key: x.value for key, x in self._replacements.items() if x is not None and x.value is not None}
+        with np.errstate(all="ignore"):
+            return {key: finite(np.abs(dense(value))) for key, value in (terms | self.values()).items()}
+
+    def negligible(self) -> dict[int, Any]:
+        """For each input of the model, the size under which the solver cannot tell it from zero. Integers are exact."""
+        sizes = {
+            key: size
+            for key, size in self.sizes.of.items()
+            if key not in self.scaled or not is_integer(self.scaled[key])
+        }
+        for cell, unit in zip(self.cells, self.units, strict=True):
+            sizes |= dict.fromkeys(cell.term.variables, unit / cell.term.variable_unit)
+        return sizes
 
     def settle(self, *, duals: bool) -> list[Solved]:
         """Sets the user's variables and credits the duals of the rest; returns each term's answer and prices."""
@@ -104,24 +119,68 @@ class Master:
             self.sizes.variables[key].save_value(value)
         rate_prices, power_prices = np.zeros((2, len(self.cells)))
         if duals:
-            for statement, (constraint, size) in self._rest.items():
-                self._credit(statement, constraint, self.objective_size / size)
+            for statement, restated in self._rest.items():
+                self._credit(statement, *restated)
             multipliers = np.concatenate([np.ravel(constraint.dual_value) for constraint in self._cut_constraints])
             for (j, cut), multiplier in zip(self._cuts, multipliers, strict=True):
-                price = multiplier * self.objective_size / self.rate_units[j]
+                price = multiplier * self.sizes.objective / self.rate_units[j]
                 rate_prices[j] += price
                 power_prices[j] += price * cut.slope_at(self.cells[j].result.power)
-            power_prices += (self._floor.dual_value - self._box.dual_value) * self.objective_size / self.units
+            power_prices += (self._floor.dual_value - self._box.dual_value) * self.sizes.objective / self.units
         return [
             Solved(cell.result, rate_price, power_price if cell.varies else rate_price * cell.result.marginal)
             for cell, rate_price, power_price in zip(self.cells, rate_prices, power_prices, strict=True)
         ]
 
+    def _in_units(self, key: int, variable: cp.Variable) -> cp.Variable:
+        size, scaled = self.sizes.of[key], cp.Variable(variable.shape, **variable.attributes | {"bounds": None})
+        self._replacements[key] = whole = scaled if np.all(size == 1) else cp.multiply(size, scaled)
+        for side, bound in zip((-1, 1), variable.attributes["bounds"] or (None, None), strict=True):
+            if bound is not None:
+                bound = np.broadcast_to(dense(value_of(bound)), variable.shape)
+                self._add_rows(side * (whole - bound), size + finite(np.abs(bound)), -side * bound)
+        return scaled
+
+    def _add_rows(
+        self, expression: cp.Expression, sizes: Array, offset: Array, rows: Any = True, sense: str = "<="
+    ) -> tuple[cp.Constraint | None, Array, Array]:
+        """Adds ``expression <= 0`` or ``== 0`` for those `rows` that limit anything. Returns it, sizes and rows."""
+        sizes, offset = (np.broadcast_to(array, expression.shape).ravel() for array in (sizes, offset))
+        kept, sizes = rows & (offset != -np.inf), np.where(sizes > 0, sizes, 1)
+        if not kept.any():
+            return None, sizes, kept
+        flat = cp.reshape(expression, len(kept), order="C")
+        scaled = cp.multiply(1 / sizes[kept], flat if kept.all() else flat[kept])
+        self.constraints.append(scaled == 0 if sense == "==" else scaled <= 0)
+        return self.constraints[-1], sizes[kept], kept
+
+    def _extremum(self, node: Any, arguments: list[Affine], size: Array) -> cp.Expression:
+        side, bound = EXTREMA[type(node).__name__], cp.Variable(node.shape)
+        level: cp.Expression = cp.multiply(size, bound)
+        if getattr(node, "axis", None) is not None:
+            size = size.reshape(
+                [
+                    1 if axis in np.atleast_1d(node.axis) % node.args[0].ndim else n
+                    for axis, n in enumerate(node.args[0].shape)
+                ]
+            )
+            level = cp.reshape(level, size.shape, order="C")
+        for argument in arguments:
+            self._add_rows(
+                side * (level - self._rebuild(argument)), self.sizes.rows(argument) + size, -side * argument.offset
+            )
+        # It keeps the curvature, so that CVXPY still refuses an extremum on the wrong side.
+        return cp.multiply(size.reshape(node.shape), (cp.minimum if side > 0 else cp.maximum)(bound, bound))
+
     def _rebuild(self, affine: Affine) -> cp.Expression:
         for key, arguments in affine.inner.items():
             if key not in self._replacements:
-                sizes = [self.sizes.largest_term(argument, offset=False) for argument in arguments]
-                self._replacements[key] = in_units(affine.inputs[key], list(map(self._rebuild, arguments)), sizes)
+                node, size = affine.inputs[key], self.sizes.of.get(key, np.ones(affine.inputs[key].shape))
+                if type(node).__name__ in EXTREMA:
+                    self._replacements[key] = self._extremum(node, arguments, size)
+                else:
+                    sizes = [self.sizes.rows(argument, offset=False) for argument in arguments]
+                    self._replacements[key] = in_units(node, list(map(self._rebuild, arguments)), sizes, size)
         rest = affine.rebuild({key: self._replacements[key] for key in affine.inputs})
         if id(affine) not in self._spending:
             return cp.Constant(np.zeros(affine.root.shape)) if rest is None else rest
@@ -129,27 +188,24 @@ class Master:
         spent = cp.reshape((coefficients.T * self.units[terms]) @ self.power[terms], affine.root.shape, order="C")
         return spent if rest is None else spent + rest
 
-    def _restate(self, statement: Statement, rows: Array) -> tuple[cp.Constraint, float]:
-        if statement.sense == "other":
-            is_cone = isinstance(statement.constraint, CONES)
-            size = max(self.sizes.largest_term(part) for part in statement.parts) or 1.0 if is_cone else 1.0
-            return statement.constraint.copy([self._rebuild(part) / size for part in statement.parts]), size
-        size = self.sizes.largest_term(statement.affine) or 1.0
-        expression = self._rebuild(statement.affine) / size
-        if statement.sense == ">>":
-            return expression >> 0, size
-        if not rows.all():
-            expression = cp.reshape(expression, len(rows), order="C")[rows]
-        return expression == 0 if statement.sense == "==" else expression <= 0, size
+    def _restate(self, statement: Statement, rows: Array) -> tuple[cp.Constraint | None, Any, Array]:
+        if statement.sense in ("<=", "=="):
+            affine = statement.affine
+            return self._add_rows(self._rebuild(affine), self.sizes.rows(affine), affine.offset, rows, statement.sense)
+        is_cone = statement.sense == ">>" or isinstance(statement.constraint, CONES)
+        size = (max(self.sizes.rows(part).max() for part in statement.parts) or 1.0) if is_cone else 1.0
+        self.constraints.append(statement.constraint.copy([self._rebuild(part) / size for part in statement.parts]))
+        return self.constraints[-1], size, rows
 
-    def _credit(self, statement: Statement, constraint: cp.Constraint, factor: float) -> None:
-        if statement.sense == "other":
+    def _credit(self, statement: Statement, constraint: cp.Constraint | None, size: Any, rows: Array) -> None:
+        factor = self.sizes.objective / size
+        if constraint is not None and statement.sense == "other":
             for theirs, ours in zip(statement.constraint.dual_variables, constraint.dual_variables, strict=True):
                 theirs.save_value(None if ours.value is None else ours.value * factor)
-        elif constraint.dual_value is not None:
+        elif constraint is not None and constraint.dual_value is not None:
             if statement.sense == ">>" and constraint.expr.is_complex():
                 factor /= compat.COMPLEX_PSD_DUAL
-            statement.owed().reshape(-1)[self.model.rest[statement]] += np.ravel(constraint.dual_value) * factor
+            statement.owed().reshape(-1)[rows] += np.ravel(constraint.dual_value) * factor
 
     def _state_cuts(self) -> list[cp.Constraint]:
         terms = np.array([j for j, _ in self._cuts])
@@ -171,22 +227,17 @@ class Master:
         return constraints
 
     def _require_convex(self) -> None:
-        faults = [statement.name for statement, (constraint, _) in self._rest.items() if not constraint.is_dcp()]
+        faults = [
+            s.name for s, (constraint, _, _) in self._rest.items() if constraint is not None and not constraint.is_dcp()
+        ]
         if not self.objective.is_concave():
             faults.append(f"the objective {quote(self.model.outline.objective.root)}")
         if not all(constraint.is_dcp() for constraint in self.constraints):
-            faults.append("the power of a cm.sum_capacity")
+            faults.append("the power of a cm.sum_capacity, or the argument of a minimum or maximum,")
         if faults:
             raise NotConvexError(
                 f"{faults[0]} does not follow the DCP rules; rates are concave, and need a concave power"
             )
-
-
-def _in_unit(variable: cp.Variable, unit: float) -> cp.Variable:
-    attributes = dict(variable.attributes)
-    if attributes["bounds"] is not None and not is_integer(variable):
-        attributes["bounds"] = [None if bound is None else value_of(bound) / unit for bound in attributes["bounds"]]
-    return cp.Variable(variable.shape, **attributes)
 
 
 def _solve(objective: Any, constraints: list[cp.Constraint], solver: str) -> str:

@@ -1,6 +1,7 @@
 """Solves the master, solves each term at the power that it was given, adds the cuts, and repeats."""
 
 import time
+from types import MappingProxyType
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -11,7 +12,8 @@ from cvx_mimo._inputs.problem import Settings
 from cvx_mimo._plugin import compat
 from cvx_mimo._plugin.embed.cuts import BOX, Cell
 from cvx_mimo._plugin.embed.master import Master
-from cvx_mimo._plugin.embed.sizes import Sizes, is_integer
+from cvx_mimo._plugin.embed.sizes import MAX_SHRINK, Sizes, is_integer
+from cvx_mimo._plugin.recognise.affine import Values
 from cvx_mimo._plugin.recognise.model import Model
 from cvx_mimo._result import Result
 
@@ -19,7 +21,7 @@ MAX_ROUNDS = 200
 WELL_SCALED = 30.0
 """The master's answer is trusted only while each unit is within this factor of what the answer suggests."""
 
-MAX_SHRINK = 1e-4  # of a unit in one round: a smaller value is the solver's noise
+MAX_BREACH = 1e-6
 IDLE_SHARE = 1e-2  # the unit of a term with no power, against the largest power
 LEAST_UNIT = 1e-12  # against a term's typical power
 
@@ -32,7 +34,8 @@ class Outcome(NamedTuple):
     remark: str = ""
     bound: float = np.nan
     """On the objective, from the last master."""
-    sizes: Sizes | None = None
+    sizes: Values = MappingProxyType({})
+    """For each input of the model, the size under which it is as good as zero."""
 
 
 class Rounds:
@@ -43,8 +46,8 @@ class Rounds:
         for cell in self.cells:
             cell.solve()
         self.sizes = Sizes(model, self.cells, {})
-        self.objective_size = self._objective_size()
-        self.continuous = not any(map(is_integer, self.sizes.variables.values()))
+        chooses = any(isinstance(statement.constraint, cp.FiniteSet) for statement in model.rest)
+        self.continuous = not (chooses or any(map(is_integer, self.sizes.variables.values())))
         self.solver = (solver or (cp.CLARABEL if self.continuous else cp.HIGHS)).upper()
         self.logarithmic = self.continuous and compat.has_exponential_cones(self.solver)
 
@@ -53,7 +56,7 @@ class Rounds:
         max_rounds = MAX_ROUNDS if self.settings.max_iters is None else max(self.settings.max_iters, 1)
         aimless, best, solved = False, -np.inf, None
         for count in range(1, max_rounds + 1):
-            master = Master(self.model, self.cells, self.sizes, self.objective_size)
+            master = Master(self.model, self.cells, self.sizes)
             status = self._solve(master, aimless)
             if status in (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE, cp.settings.INFEASIBLE_OR_UNBOUNDED) and not aimless:
                 aimless = True  # the rest is unbounded, if the rates can be met at all
@@ -64,18 +67,18 @@ class Rounds:
                 sure = status != cp.INFEASIBLE_INACCURATE and all(cell.all_optimal for cell in self.cells)
                 return Outcome(cp.INFEASIBLE if sure else cp.INFEASIBLE_INACCURATE, count)
 
-            solved, bound = master, float(master.objective.value) * master.objective_size if not aimless else 0.0
+            solved, bound = master, float(master.objective.value) * master.sizes.objective if not aimless else 0.0
             shortfall = self._cut(master)
-            growth, shrinkage = self._rescale(master, bound)
+            growth, shrinkage = self._rescale(master)
             if self.settings.verbose:
                 print(f"round {count:3d}: bound {self.model.outline.sign * bound:.10g}, rates short by {shortfall:.1e}")
             if shortfall <= self.settings.tol and shrinkage <= WELL_SCALED:
                 if aimless:
                     return Outcome(cp.UNBOUNDED, count)
-                if self._at_ceiling() and bound > best + 1e-7 * master.objective_size:
-                    return Outcome(cp.UNBOUNDED, count, remark="the objective still improves at an SNR of 160 dB")
+                if (runaway := self._runaway()) and bound > best + 1e-7 * master.sizes.objective:
+                    return Outcome(cp.UNBOUNDED, count, remark=f"the objective still improves {runaway}")
                 # Power that costs nothing may drift upwards; that matters only if it earns something.
-                if growth <= WELL_SCALED or bound <= best + 1e-7 * master.objective_size:
+                if growth <= WELL_SCALED or bound <= best + 1e-7 * master.sizes.objective:
                     sure = status == cp.OPTIMAL and all(cell.result.status == "optimal" for cell in self.cells)
                     return self._finish(master, cp.OPTIMAL if sure else cp.OPTIMAL_INACCURATE, count, bound)
                 best = bound
@@ -92,7 +95,13 @@ class Rounds:
                     return status
             except cp.error.SolverError:
                 pass  # tangents bound the same rates, and are easier on the solver
-        return master.solve(self.solver, logarithmic=False, aimless=aimless)
+        try:
+            return master.solve(self.solver, logarithmic=False, aimless=aimless)
+        except cp.error.SolverError as error:
+            need = "a conic solver" if self.continuous else "a mixed-integer solver that takes its cones, such as SCIP"
+            raise cp.error.SolverError(
+                f"{self.solver} could not solve the master problem; name {need} in solver=. {error}"
+            ) from None
 
     def _cut(self, master: Master) -> float:
         """Solves each term at its new power; returns the largest share of a promised rate that is not attained."""
@@ -107,20 +116,18 @@ class Rounds:
                 shortfall = max(shortfall, (promised - attained) / max(attained, IDLE_SHARE * master.rate_units[j]))
         return shortfall
 
-    def _rescale(self, master: Master, bound: float) -> tuple[float, float]:
+    def _rescale(self, master: Master) -> tuple[float, float]:
         """Takes the units that the answer suggests; returns the largest factors by which any rose and fell."""
         varying = [cell for cell in self.cells if cell.varies]
-        largest = max((cell.result.power for cell in varying), default=0.0)
+        most_power = max((cell.result.power for cell in varying), default=0.0)
+        most_rate = max(cell.result.value for cell in self.cells)
         for cell in varying:
-            idle = min(cell.typical, IDLE_SHARE * largest)
+            idle = IDLE_SHARE * min(most_power, most_rate / (cell.result.marginal or 1e-200))
             cell.unit = max(cell.result.power, idle, MAX_SHRINK * cell.unit, LEAST_UNIT * cell.typical)
-        self.sizes = Sizes(self.model, self.cells, master.seen())
-        # A large penalty that the answer avoids must not set the scale of the objective.
-        most, offset = self._objective_size(), self.model.outline.sign * self.model.outline.objective.offset.real.item()
-        self.objective_size = min(max(abs(bound - offset), MAX_SHRINK * most), most)
-        ratios = [cell.unit / unit for cell, unit in zip(self.cells, master.units, strict=True)]
-        ratios += [self.sizes.of[key] / master.sizes.of[key] for key in self.sizes.variables]
-        return max(ratios), max(1 / min(ratios), master.objective_size / self.objective_size)
+        self.sizes, old = Sizes(self.model, self.cells, master.seen(), master.sizes), master.sizes
+        powers = np.array([cell.unit for cell in self.cells]) / master.units
+        ratios = np.concatenate([powers, *(np.ravel(self.sizes.of[key] / old.of[key]) for key in old.variables)])
+        return ratios.max(), max(1 / ratios.min(), old.objective / self.sizes.objective)
 
     def _widen(self, master: Master) -> bool:
         """After an infeasible master: raises the units of the powers that its box may have held back."""
@@ -139,17 +146,33 @@ class Rounds:
         for cell, power in held:
             cell.unit *= power
         self.sizes = Sizes(self.model, self.cells, {})
-        self.objective_size = self._objective_size()
         return bool(held)
 
-    def _at_ceiling(self) -> bool:
-        return any(cell.varies and cell.result.power > 0.9 * cell.ceiling for cell in self.cells)
-
-    def _objective_size(self) -> float:
-        return self.sizes.largest_term(self.model.outline.objective, offset=False) or 1.0
+    def _runaway(self) -> str:
+        """What has grown past any sense, if anything has."""
+        if any(cell.varies and cell.result.power > 0.9 * cell.ceiling for cell in self.cells):
+            return "at an SNR of 160 dB"
+        return "with a variable past 1e60" * any(self.sizes.of[key].max() > 1e60 for key in self.sizes.variables)
 
     def _finish(self, master: Master, status: str, count: int, bound: float) -> Outcome:
-        duals = self.continuous and master.has_duals
+        duals, remark = self.continuous and master.has_duals, ""
         self.model.write(master.settle(duals=duals), duals=duals)
         results = tuple(cell.result for cell in self.cells)
-        return Outcome(status, count, results, "", self.model.outline.sign * bound, master.sizes)
+        # The solver's word is not enough: the user's own constraints must hold, with the rates that are attained.
+        floors = master.negligible()
+        breach = max(self.model.breach([result.value for result in results], floors), self._overspent(results))
+        if status == cp.OPTIMAL and breach > max(MAX_BREACH, 1e3 * self.settings.tol):
+            status, remark = cp.OPTIMAL_INACCURATE, "the master's point breaks a constraint; tighten any huge bounds"
+        return Outcome(status, count, results, remark, self.model.outline.sign * bound, floors)
+
+    def _overspent(self, results: tuple[Result, ...]) -> float:
+        """By how many units any atom's power exceeds its argument."""
+        shown = self.model.shown([result.value for result in results])
+        supplies = [(cell, cell.term.supply) for cell in self.cells if cell.varies and cell.term.supply is not None]
+        return max(
+            (
+                (c.result.power - supply.value(shown).item()) / max(c.unit, np.abs(supply.offset).item())
+                for c, supply in supplies
+            ),
+            default=0.0,
+        )

@@ -1,23 +1,31 @@
-"""Guesses the size of every variable, so that the master can count each in its own unit.
+"""Guesses the size of every entry of every variable, so that the master can count each in its own unit.
 
 Conic solvers have absolute tolerances: with powers of 1e-12 W or rates of 1e9 bit/s they call anything optimal.
-Powers and rates have known sizes, and any other variable is as large as what it is compared with.
+Powers and rates have known sizes, and any other entry is as large as what it is compared with, or as it last was.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
+from cvx_mimo._inputs.numbers import Array
 from cvx_mimo._plugin.embed.cuts import Cell
 from cvx_mimo._plugin.recognise.affine import Affine, Values
 from cvx_mimo._plugin.recognise.model import Model
 
+MAX_SHRINK = 1e-4
+"""Of a size in one round: a smaller value is the solver's noise."""
+
+LOOSE = 1e3  # a constant this many times the other terms of its row says nothing about them
+MATRIX_ATTRIBUTES = ("symmetric", "hermitian", "PSD", "NSD", "diag", "sparsity")
+
 
 class Sizes:
-    def __init__(self, model: Model, cells: Sequence[Cell], seen: Values) -> None:
-        """`seen` holds the size that each variable last took, which it is given at least."""
-        outline = model.outline
+    def __init__(self, model: Model, cells: Sequence[Cell], seen: Values, before: "Sizes | None" = None) -> None:
+        """`seen` holds the magnitudes of variables and nonlinear terms in the answer that was scaled by `before`."""
+        outline, self._seen = model.outline, seen
         sites = [affine for affine, _ in outline.sites(list(model.rest))]
         self.variables = {
             key: node
@@ -25,57 +33,115 @@ class Sizes:
             for key, node in affine.inputs.items()
             if key not in affine.inner and key not in outline.layout.spans
         }
-        self.of: dict[int, float] = {}
-        self._powers: dict[int, float] = {}  # the largest power that each affine expression holds, or supplies
+        self.of: dict[int, Array] = {key: np.zeros(variable.shape) for key, variable in self.variables.items()}
+        self._rates = {key for cell in cells for key in cell.term.outputs}
+        self._powers: dict[int, Any] = {}  # what each affine expression holds of the terms' powers, or supplies
         for cell in cells:
-            self.of |= {key: scale * cell.rate_unit for key, (scale, _) in cell.term.outputs.items()}
+            self.of |= {key: np.array(scale * cell.rate_unit) for key, (scale, _) in cell.term.outputs.items()}
             uses = cell.term.spending if cell.term.supply is None else {id(cell.term.supply): np.ones(1)}
             for site, coefficients in uses.items():
-                self._powers[site] = max(self._powers.get(site, 0), cell.unit * float(np.abs(coefficients).max()))
+                self._powers[site] = self._powers.get(site, 0) + cell.unit * np.abs(coefficients)
 
-        whole = {key: 1.0 for key, variable in self.variables.items() if is_integer(variable)}
-        unknown = self.variables.keys() - whole.keys()
         constraints = [affine for affine in sites if affine is not outline.objective]
-        for offset in (False, True):  # a constant may be a loose bound, so it is the last resort
-            while unknown and (found := self._compare(constraints, unknown, offset)):
-                self.of |= {key: max(size, seen.get(key, 0)) for key, size in found.items()}
-                unknown -= found.keys()
-        self.of |= whole | {key: max(seen.get(key, 0), 1.0) for key in unknown}
+        while self._compare(constraints) or self._compare(sites) or self._compare(constraints, by_constants=True):
+            pass
+        for key in self.variables:
+            self._settle(key, np.maximum(np.where(self.of[key] > 0, self.of[key], 1), seen.get(key, 0)))
         for affine in sites:
             self._size_nonlinear_inputs(affine)
+        self.objective = self._size_objective(outline.objective, before)
 
-    def largest_term(self, affine: Affine, *, offset: bool = True) -> float:
-        return max(affine.size(self.of, offset=offset), self._powers.get(id(affine), 0))
+    def rows(self, affine: Affine, *, offset: bool = True) -> Array:
+        """For each entry of `affine`, the sum of the sizes of its terms. Integers count only where they stand alone."""
+        whole = {
+            key: size
+            for key, size in self.of.items()
+            if key in affine.inputs and key in self.variables and is_integer(self.variables[key])
+        }
+        others = {key: self.of[key] for key in affine.inputs.keys() - whole.keys() if key in self.of}
+        rows = affine.magnitudes(others) + np.reshape(
+            self._powers.get(id(affine), np.zeros(affine.root.size)), affine.root.shape
+        )
+        rows = np.where(rows > 0, rows, affine.magnitudes(whole)) if whole else rows
+        return rows + finite(np.abs(affine.offset)) if offset else rows
 
-    def _compare(self, sites: list[Affine], unknown: set[int], offset: bool) -> dict[int, float]:
-        found: dict[int, float] = {}
+    def _compare(self, sites: list[Affine], *, by_constants: bool = False) -> bool:
+        """Sizes the unknown entries that share a row with something known; returns whether there were any."""
+        guesses: dict[int, list[Array]] = {}
         for affine in sites:
-            if not unknown.isdisjoint(affine.inputs):
+            unknown = [key for key in affine.inputs if key in self.variables and not self.of[key].all()]
+            if unknown:
                 self._size_nonlinear_inputs(affine)
-                if size := self.largest_term(affine, offset=offset):
-                    for key, slope in affine.slopes().items():
-                        if key in unknown and slope:
-                            found[key] = max(found.get(key, 0), size / slope)
-        return found
+                known, constant = self.rows(affine, offset=False), finite(np.abs(affine.offset))
+                rows = constant if by_constants else known + np.minimum(constant, LOOSE * known)
+                reach = affine.reach(_inverse(rows))
+                for key in reach.keys() & unknown:
+                    guesses.setdefault(key, []).append(_inverse(reach[key]))
+        progressed = False
+        for key, found in guesses.items():
+            most = np.max(found, axis=0)
+            least = np.min(found, axis=0, initial=np.inf, where=np.array(found) > 0)
+            # A bare constant may be a loose bound, so it can only lower the user's own unit.
+            guess = np.where(
+                most > 0, np.minimum(least, 1) if by_constants else np.maximum(least, MAX_SHRINK * most), 0
+            )
+            if (new := (self.of[key] == 0) & (guess > 0)).any() and not is_integer(self.variables[key]):
+                self._settle(key, np.where(new, np.maximum(guess, self._seen.get(key, 0)), self.of[key]))
+                progressed = True
+        return progressed
+
+    def _settle(self, key: int, size: Array) -> None:
+        variable = self.variables[key]
+        if any(variable.attributes[name] not in (False, None) for name in MATRIX_ATTRIBUTES):
+            size = np.full(variable.shape, size.max())
+        self.of[key] = np.ones(variable.shape) if is_integer(variable) else size
+
+    def _size_objective(self, objective: Affine, before: "Sizes | None") -> float:
+        """From the answer's own terms: a large penalty that the answer avoids must not set the scale."""
+        size = self.rows(objective, offset=False).item()
+        if before is not None and size and self._seen:
+            guessed = self.of
+            self.of = guessed | {
+                key: np.maximum(self._seen[key], (key in objective.inner) * MAX_SHRINK * guessed[key])
+                for key in (objective.inputs.keys() & self._seen.keys()) - self._rates
+            }
+            size, self.of = (
+                min(size, max(self.rows(objective, offset=False).item(), MAX_SHRINK * before.objective)),
+                guessed,
+            )
+            for key, cost in objective.reach(np.ones(objective.root.shape)).items():
+                if key in self.variables:
+                    affordable = np.maximum(size / np.maximum(cost, 1e-200), self._seen[key])
+                    self._settle(key, np.clip(affordable, 1e-9 * guessed[key], guessed[key]))
+            size = max(size, 1e-3 * self.rows(objective, offset=False).item())
+        return size or 1.0
 
     def _size_nonlinear_inputs(self, affine: Affine) -> None:
-        for key, arguments in affine.inner.items():
-            if key not in self.of:
-                for argument in arguments:
-                    self._size_nonlinear_inputs(argument)
-                if all(self.largest_term(argument, offset=False) for argument in arguments if argument.inputs):
-                    # Two points, since a logarithm may vanish at one.
-                    self.of[key] = max(self._size_at(affine.inputs[key], arguments, factor) for factor in (1, 2)) or 1.0
-
-    def _size_at(self, node: cp.Expression, arguments: list[Affine], factor: float) -> float:
-        values = [np.full(a.root.shape, factor * self.largest_term(a)) if a.inputs else a.offset for a in arguments]
-        try:
-            with np.errstate(all="ignore"):
-                size = float(np.abs(node.numeric(values)).max())
-        except (ValueError, np.linalg.LinAlgError):  # outside the node's domain
-            return 0.0
-        return size if np.isfinite(size) else 0.0
+        for key in affine.inner.keys() - self._rates:
+            node, arguments = affine.inputs[key], affine.inner[key]
+            for argument in arguments:
+                self._size_nonlinear_inputs(argument)
+            if all(self.rows(argument, offset=False).any() for argument in arguments if argument.inputs):
+                values = [self.rows(argument) if argument.inputs else argument.offset for argument in arguments]
+                try:
+                    with np.errstate(all="ignore"):
+                        size = (
+                            self._seen.get(key, 1.0) if type(node) is cp.exp else finite(np.abs(node.numeric(values)))
+                        )
+                except (ValueError, np.linalg.LinAlgError):  # outside the node's domain
+                    size = 0.0
+                size = np.broadcast_to(size, node.shape) if np.size(size) == 1 else np.reshape(size, node.shape)
+                self.of[key] = np.where((size > 0) & (type(node) is not cp.log), size, 1.0)
 
 
 def is_integer(variable: cp.Variable) -> bool:
     return bool(variable.attributes["boolean"] or variable.attributes["integer"])
+
+
+def finite(values: Array) -> Array:
+    return np.where(np.isfinite(values), values, 0)
+
+
+def _inverse(values: Array) -> Array:
+    """Zero stands for unknown, both ways."""
+    return np.divide(1, values, out=np.zeros(np.shape(values)), where=values > 0)

@@ -23,6 +23,7 @@ Values: TypeAlias = Mapping[int, Any]
 
 _INDEX: Any = compat.AFFINE_ATOMS["index"]
 _DIVIDE: Any = compat.AFFINE_ATOMS["DivExpression"]
+_SIGNS = {compat.AFFINE_ATOMS[name] for name in ("NegExpression", "conj", "real", "imag")}
 
 
 class Affine:
@@ -75,7 +76,7 @@ class Affine:
     def refresh(self) -> None:
         """Forgets the values of Parameters."""
         if self.parametric:
-            for cached in ("_tape", "offset"):
+            for cached in ("_tape", "_unsigned_tape", "offset"):
                 self.__dict__.pop(cached, None)
             for arguments in self.inner.values():
                 for argument in arguments:
@@ -85,6 +86,10 @@ class Affine:
     def _tape(self) -> list[tuple[Any, list[Any]]]:
         """Each step, with the values of its arguments; None for those that vary."""
         return [(n, [None if self._varies[id(arg)] else _constant(arg) for arg in n.args]) for n in self._steps]
+
+    @cached_property
+    def _unsigned_tape(self) -> list[tuple[Any, list[Any]]]:
+        return [(node, [None if c is None else np.abs(c) for c in constants]) for node, constants in self._tape]
 
     @cached_property
     def offset(self) -> Array:
@@ -99,12 +104,15 @@ class Affine:
                     yield from argument.walk(skip)
         yield self
 
-    def at(self, given: Values, *, offset: bool = True) -> Array:
+    def at(self, given: Values, *, offset: bool = True, unsigned: bool = False) -> Array:
         """The value by CVXPY's own arithmetic, with inputs not `given` at zero. Without `offset`: the linear part."""
         if not self.inputs:
             return _constant(self.root) if offset else np.zeros(self.root.shape)
         values = {key: given.get(key) for key in self.inputs}  # None stands for zero
-        for node, constants in self._tape:
+        for node, constants in self._unsigned_tape if unsigned else self._tape:
+            if unsigned and type(node) in _SIGNS:
+                values[id(node)] = values[id(node.args[0])]
+                continue
             args, is_zero = constants.copy(), True
             for slot, arg in enumerate(node.args):
                 if args[slot] is None:
@@ -133,11 +141,11 @@ class Affine:
     def value(self, given: Values) -> Array:
         return self.at(self.input_values(given))
 
-    def pull(self, W: Array) -> dict[int, Array]:
+    def pull(self, W: Array, *, unsigned: bool = False) -> dict[int, Array]:
         """For each weighting in W, ``(batch, *shape)``: the gradient of ``Re ⟨W, value⟩`` in each input."""
         pulled: dict[int, Any] = {id(self.root): W}
         owned = set()
-        for node, constants in reversed(self._tape):
+        for node, constants in reversed(self._unsigned_tape if unsigned else self._tape):
             weights = pulled.pop(id(node), None)
             if weights is None:  # it lies under a nonlinear input
                 continue
@@ -149,23 +157,21 @@ class Affine:
                 part = pulled[key][:, *compat.index_key(node)]
                 part += weights.reshape(part.shape)
                 continue
-            parts = RULES.get(type(node), probe)(node, weights, constants)
+            is_sign = unsigned and type(node) in _SIGNS
+            parts = [weights] if is_sign else RULES.get(type(node), probe)(node, weights, constants)
             for arg, constant, part in zip(node.args, constants, parts, strict=True):
                 if constant is None:
                     pulled[id(arg)] = pulled[id(arg)] + part if id(arg) in pulled else part
         return {key: pulled[key] for key in self.inputs if key in pulled}
 
-    def slopes(self) -> dict[int, float]:
-        """Roughly the largest coefficient of each input."""
-        rng, shape = np.random.default_rng(0), (1, *self.root.shape)
-        W = rng.uniform(1, 2, shape) + 1j * rng.uniform(0, self.root.is_complex(), shape)
-        return {key: float(np.abs(gradient).max()) for key, gradient in self.pull(W).items()}
+    def magnitudes(self, sizes: Values) -> Array:
+        """For each entry, the sum of the sizes of its variable terms when the inputs have these sizes."""
+        given = {key: np.broadcast_to(sizes[key], node.shape) for key, node in self.inputs.items() if key in sizes}
+        return np.abs(self.at(given, offset=False, unsigned=True))
 
-    def size(self, sizes: Values, *, offset: bool = True) -> float:
-        """Roughly its largest term, when the inputs have these sizes."""
-        constant = np.abs(self.offset) if offset else np.zeros(1)
-        terms = (slope * sizes.get(key, 0) for key, slope in self.slopes().items())
-        return float(max([constant.max(initial=0, where=np.isfinite(constant)), *terms]))
+    def reach(self, weights: Array) -> dict[int, Array]:
+        """For each entry of each input, the sum of the sizes of its coefficients, weighted by row."""
+        return {key: np.abs(part[0]) for key, part in self.pull(weights[None], unsigned=True).items()}
 
     def rebuild(self, replacements: Values) -> cp.Expression | None:
         """A new expression with each input replaced, or dropped as zero if by None; None if nothing is left."""

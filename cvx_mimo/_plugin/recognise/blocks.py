@@ -151,6 +151,12 @@ class Blocks:
     def name(self, block: int) -> str:
         return quote(self.layout.owner(self._maps[block][0][0]))
 
+    def variables(self, blocks: Array) -> list[int]:
+        """The `id` of each variable that holds some of these blocks."""
+        keys, starts = list(self.layout.spans), [span.start for span in self.layout.spans.values()]
+        entries = np.concatenate([self._maps[block][0] for block in blocks])
+        return [keys[index] for index in np.unique(np.searchsorted(starts, entries, side="right") - 1)]
+
     def pay(self, slack: Array) -> None:
         """Credits each block's multiplier to the constraint that defined it."""
         for payment in self._payments:

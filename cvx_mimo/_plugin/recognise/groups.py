@@ -24,6 +24,7 @@ class Group(NamedTuple):
     shares: dict[Signal, float]
     """What the rate gains from a unit of each log_det."""
     weights: Array | None = None
+    unit: float = 1.0
 
 
 def group_signals(reading: Reading, sites: list[Affine]) -> list[Group]:
@@ -56,7 +57,7 @@ def _group(signals: list[Signal], sites: list[Affine]) -> Group:
     if len({id(site.root) for site in holders}) > 1 or holders[0].root.size > 1:
         raise StructureError(
             f"{quote(signals[0].node)} and {quote(widest.node)} share covariances, so they may appear only together, "
-            "in one weighted sum"
+            "in one weighted sum, once; bound a new variable by that sum, and use the variable"
         )
     pulled = holders[0].pull(np.ones((1, *holders[0].root.shape)))
     coefficients = np.array([pulled[key].real.item() for key in keys])

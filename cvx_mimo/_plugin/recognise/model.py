@@ -9,6 +9,7 @@ import numpy as np
 from cvx_mimo._inputs.channels import read_channels
 from cvx_mimo._inputs.numbers import Array, herm, hermitian_part
 from cvx_mimo._plugin.errors import NotConvexError, StructureError, quote
+from cvx_mimo._plugin.recognise.affine import Values
 from cvx_mimo._plugin.recognise.groups import Group, group_signals
 from cvx_mimo._plugin.recognise.layout import same
 from cvx_mimo._plugin.recognise.outline import Outline
@@ -78,6 +79,12 @@ class Model:
     def value(self, rates: Sequence[float]) -> float:
         return float(self.outline.objective.value(self.shown(rates)).real.item())
 
+    def breach(self, rates: Sequence[float], sizes: Values) -> float:
+        """The worst `Statement.breach` of the rest, when the terms have these rates."""
+        return max(
+            (statement.breach(self.shown(rates), sizes, rows) for statement, rows in self.rest.items()), default=0.0
+        )
+
     def covariances(self) -> list[Array | None]:
         """Each term's covariances at the variables' current values, where it has any."""
         x = self.outline.layout.read()
@@ -114,7 +121,7 @@ class Model:
                 raise StructureError("a log_det holds the covariances `prob.Q` of a rate that is also in the model")
             outputs = {id(node): (1.0, 0.0) for node in self.outline.rates[pieces]}
             H, plain = pieces.data.H[0], np.zeros(len(users), bool)
-            groups.append(Group("prob.rate", np.array(users), H, plain, outputs, {}, pieces.data.weights))
+            groups.append(Group("prob.rate", np.array(users), H, plain, outputs, {}, pieces.data.weights, pieces.unit))
         return groups
 
     def _owners(self, rows: Rows) -> Array:
@@ -153,12 +160,14 @@ class Model:
 
         term = Term(group.kind, channels, group.outputs, users=Users(blocks, root, inverse_root, conjugated))
         term.spending, term.budget, term.cap_limits = spending.uses, spending.budget, spending.caps
+        term.variables = self._blocks.variables(blocks) if spending.uses else ()
+        term.variable_unit = group.unit
         if group.weights is not None:
             term.weights = np.zeros(len(blocks))
             term.weights[heard] = group.weights
         if spending.caps:
             term.caps = np.array([spending.caps[k].amount if k in spending.caps else np.inf for k in range(len(H))])
-        if spending.budget is not None:
+        if spending.budget is not None and spending.budget.amount < np.inf:
             term.power = spending.budget.amount
         elif not spending.uses and term.most_power < np.inf:
             term.power = term.most_power

@@ -83,7 +83,8 @@ class Reading:
         return all(self._holds(statement, x) for x in self._samples)
 
     def _holds(self, statement: Statement, x: Array) -> bool:
-        return statement.breach(self.layout.split(x, statement.affine.inputs), {}) <= MATCH
+        values = self.layout.split(x, statement.affine.inputs)
+        return statement.breach(values, {key: np.abs(value).max() for key, value in values.items()}) <= MATCH
 
 
 def refusal(name: str) -> StructureError:

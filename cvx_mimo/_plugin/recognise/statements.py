@@ -1,7 +1,7 @@
 """Constraints in one form, with the duals that are owed to them."""
 
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import cvxpy as cp
 import numpy as np
@@ -61,23 +61,26 @@ class Statement:
         dual = self.owed() * (compat.COMPLEX_PSD_DUAL if self.sense == ">>" and self._is_complex else 1)
         self.constraint.save_dual_value(dual if dual.ndim else dual.item())
 
-    def breach(self, given: Values, sizes: Values) -> float:
-        """How far the current values are from meeting this, as a share of its largest term.
+    def breach(self, given: Values, sizes: Values, rows: Any = ...) -> float:
+        """How far the current values are from meeting these `rows`, each as a share of its own terms.
 
         The nodes in `given` take those values. An input counts as no smaller than its entry in `sizes`.
         """
-        values, size = [], 0.0
+        values, scales = [], []
         for part in self.parts:
             inputs = part.input_values(given)
             values.append(part.at(inputs))
-            size = max(size, part.size({key: max(np.abs(x).max(), sizes.get(key, 0)) for key, x in inputs.items()}))
+            terms = part.magnitudes({key: np.maximum(np.abs(x), sizes.get(key, 0)) for key, x in inputs.items()})
+            scales.append(terms + np.where(np.isfinite(part.offset), np.abs(part.offset), 0))
+        scale = max(scale.max() for scale in scales)
         if self.sense == "other":
             breach = np.max(self.constraint.copy([cp.Constant(value) for value in values]).violation())
         elif self.sense == ">>":
             breach = -np.linalg.eigvalsh(hermitian_part(values[0])).min()
         else:
-            breach = np.abs(values[0]).max() if self.sense == "==" else values[0].real.max()
-        return 0.0 if breach <= 0 else float(breach / size)
+            breach = np.ravel(np.abs(values[0]) if self.sense == "==" else values[0].real)[rows]
+            scale = np.ravel(scales[0])[rows]
+        return float(np.max(np.maximum(breach, 0) / np.maximum(scale, 1e-300)))
 
     def refresh(self) -> None:
         """Forgets the dual and the values of Parameters."""

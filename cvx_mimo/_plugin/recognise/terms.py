@@ -1,5 +1,6 @@
 """Capacity terms: the array problems inside a model, and how each one's answer goes back into it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -73,6 +74,10 @@ class Term:
     """For the atom: its argument."""
     users: Users | None = None
     """For other terms: their blocks."""
+    variables: Sequence[int] = ()
+    """The `id` of each variable that holds its blocks."""
+    variable_unit: float = 1.0
+    """The power that those variables count in."""
     spending: dict[int, Array] = field(default_factory=dict)
     """For each affine expression that holds the power spent, by its `id`: the coefficients."""
     budget: Limit | None = None
