@@ -208,6 +208,7 @@ BADLY_SCALED = {
     "tiny regulariser": lambda p, x: (x - 1e-12 * p[0], [x <= C(A, p[0]), p <= 5], at(A, 5)),
     "tiny objective": lambda p, x: (-cp.exp(-C(A, p[0])), [p <= 1000], -np.exp(-at(A, 1000))),
     "avoided slack": lambda p, x: (1 - x, [C(A, p[0]) + x >= 2, x >= 0, p <= 5], 1),
+    "nothing to do": lambda p, x: (1 - cp.sum(p) - x, [C(A, p[0]) + C(B, p[1]) >= 0, x >= 0, p <= 5], 1),
     "rows of a minimum": lambda p, x: (
         cp.sum(cp.min(cp.vstack([cp.hstack([C(A, p[0]), C(B, p[1])]), np.array([1e9, 1])]), axis=0)),
         [p <= 5], at(A, 5) + 1,

@@ -54,10 +54,14 @@ class Rounds:
     def run(self) -> Outcome:
         deadline = time.perf_counter() + self.settings.time_limit
         max_rounds = MAX_ROUNDS if self.settings.max_iters is None else max(self.settings.max_iters, 1)
-        aimless, best, solved = False, -np.inf, None
+        aimless, best, bound = False, -np.inf, np.nan
+        solved: Master | None = None
         for count in range(1, max_rounds + 1):
             master = Master(self.model, self.cells, self.sizes)
             status = self._solve(master, aimless)
+            if solved is not None and not aimless and status.startswith(cp.UNBOUNDED):
+                # Cuts and units cannot unbound a master, so the solver has lost its way.
+                return self._finish(solved, cp.OPTIMAL_INACCURATE, count, bound)
             if status in (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE, cp.settings.INFEASIBLE_OR_UNBOUNDED) and not aimless:
                 aimless = True  # the rest is unbounded, if the rates can be met at all
                 continue

@@ -109,10 +109,18 @@ class Sizes:
                 min(size, max(self.rows(objective, offset=False).item(), MAX_SHRINK * before.objective)),
                 guessed,
             )
-            for key, cost in objective.reach(np.ones(objective.root.shape)).items():
-                if key in self.variables:
-                    affordable = np.maximum(size / np.maximum(cost, 1e-200), self._seen[key])
-                    self._settle(key, np.clip(affordable, 1e-9 * guessed[key], guessed[key]))
+            costs = objective.reach(np.ones(objective.root.shape))
+            # Only what dwarfs the other terms is a penalty. If all of them vanish, the optimum is simply zero.
+            terms = np.concatenate(
+                [
+                    np.ravel(self._powers.get(id(objective), 0)),
+                    *(np.ravel(c * guessed[k]) for k, c in costs.items() if k in guessed),
+                ]
+            )
+            size = max(size, 1e-2 * terms[terms > 0].min())
+            for key in costs.keys() & self.variables.keys():
+                affordable = np.maximum(LOOSE * size / np.maximum(costs[key], 1e-200), self._seen[key])
+                self._settle(key, np.clip(affordable, 1e-9 * guessed[key], guessed[key]))
             size = max(size, 1e-3 * self.rows(objective, offset=False).item())
         return size or 1.0
 
