@@ -13,10 +13,10 @@ from cvx_mimo._inputs.numbers import Array, scalar
 from cvx_mimo._inputs.problem import Problem, read_problem
 from cvx_mimo._model.certificate import multipliers
 from cvx_mimo._model.hermitian import embedded
-from cvx_mimo._model.rate import Rate, rate_of_indefinite
 from cvx_mimo._plugin import compat
-from cvx_mimo._plugin.conic import conic_rate
 from cvx_mimo._plugin.coordinates import Coordinates
+from cvx_mimo._plugin.parameters import parameters_of, value_of
+from cvx_mimo._plugin.uplink_rate import UplinkRate
 from cvx_mimo._result import Result
 
 TYPICAL_SNR = 10.0
@@ -68,7 +68,7 @@ class Pieces:
         return variable
 
     @cached_property
-    def rate(self) -> "UplinkRate":
+    def rate(self) -> UplinkRate:
         return UplinkRate(self.variable, self)
 
     @cached_property
@@ -179,51 +179,9 @@ class Covariances(Sequence[cp.Expression]):
         return compat.hermitian_wrap(_combination(basis.real, x) + 1j * _combination(basis.imag, x))
 
 
-class UplinkRate(compat.ConcaveScalar):
-    """The (weighted) sum rate in nats, as a concave function of the pieces' variable."""
-
-    def __init__(self, x: cp.Expression, pieces: Pieces) -> None:
-        self.pieces = pieces
-        super().__init__(x)
-
-    def get_data(self) -> Any:
-        return [self.pieces]
-
-    def name(self) -> str:
-        return f"sum_rate({self.args[0].name()})"
-
-    def numeric(self, values: list[Array]) -> float:
-        data = self.pieces.data
-        return rate_of_indefinite(data.H, data.weights, self.pieces.unit * self.pieces.coordinates.blocks(values[0]))
-
-    def _grad(self, values: list[Array]) -> list[Any]:
-        pieces = self.pieces
-        rate = Rate.at(pieces.data.H, pieces.data.weights, pieces.unit * pieces.coordinates.blocks(values[0]))
-        return [scipy.sparse.csc_array(pieces.unit * pieces.coordinates.vector(rate.gradient)[:, None])]
-
-
-def canonicalize_rate(
-    rate: UplinkRate, args: list[cp.Expression], solver_context: Any = None
-) -> tuple[cp.Expression, list[cp.Constraint]]:
-    pieces = rate.pieces
-    return conic_rate(args[0], pieces.coordinates, pieces.unit, pieces.data.weights, compat.solver_name(solver_context))
-
-
 def typical_power(channels: Channels) -> float:
     """A power at which an average link has an ordinary SNR, whatever the units."""
     return TYPICAL_SNR * channels.H.size / channels.energy if channels.energy else 1.0
-
-
-def parameters_of(value: Any) -> list[cp.Parameter]:
-    return value.parameters() if isinstance(value, cp.Expression) else []
-
-
-def value_of(constant: Any) -> Any:
-    """The current value of a number, or of an expression without variables."""
-    for parameter in parameters_of(constant):
-        if parameter.value is None:
-            raise cp.error.ParameterError(f"the Parameter {parameter.name()} needs a value before a solve")
-    return constant.value if isinstance(constant, cp.Expression) else constant
 
 
 def _combination(matrices: Array, x: cp.Expression) -> cp.Expression:

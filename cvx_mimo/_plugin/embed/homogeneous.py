@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvx_mimo._inputs.numbers import Array
-from cvx_mimo._plugin.pieces import value_of
+from cvx_mimo._plugin.parameters import value_of
 
 # Scaling all arguments of these scales the value alike. The classes change their names between CVXPY versions.
 DEGREE_ONE = {

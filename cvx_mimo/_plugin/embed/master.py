@@ -14,7 +14,7 @@ from cvx_mimo._plugin.embed.cuts import BOX, Cell
 from cvx_mimo._plugin.embed.homogeneous import CONES, EXTREMA, in_units
 from cvx_mimo._plugin.embed.sizes import Sizes, finite, is_integer
 from cvx_mimo._plugin.errors import NotConvexError, quote
-from cvx_mimo._plugin.pieces import value_of
+from cvx_mimo._plugin.parameters import value_of
 from cvx_mimo._plugin.recognise.affine import Affine, dense
 from cvx_mimo._plugin.recognise.model import Model
 from cvx_mimo._plugin.recognise.statements import Statement

@@ -15,7 +15,7 @@ from cvx_mimo._inputs.numbers import Array
 from cvx_mimo._plugin import compat
 from cvx_mimo._plugin.atom import SumCapacity
 from cvx_mimo._plugin.errors import StructureError, quote
-from cvx_mimo._plugin.pieces import value_of
+from cvx_mimo._plugin.parameters import value_of
 from cvx_mimo._plugin.recognise.adjoints import ADDITIVE, RULES, probe
 
 Values: TypeAlias = Mapping[int, Any]

@@ -7,11 +7,12 @@ import cvxpy as cp
 
 from cvx_mimo._plugin.atom import SumCapacity
 from cvx_mimo._plugin.errors import StructureError, quote
-from cvx_mimo._plugin.pieces import Pieces, UplinkRate
+from cvx_mimo._plugin.pieces import Pieces
 from cvx_mimo._plugin.recognise.affine import Affine
 from cvx_mimo._plugin.recognise.layout import Layout
 from cvx_mimo._plugin.recognise.signals import Hypograph
 from cvx_mimo._plugin.recognise.statements import Statement
+from cvx_mimo._plugin.uplink_rate import UplinkRate
 
 
 class Outline:
