@@ -45,7 +45,7 @@ def attempt(family, seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first-seed", type=int, default=1_000_000)
+    parser.add_argument("--first-seed", type=int, default=2_000_000)
     first, rows = parser.parse_args().first_seed, []
     with ProcessPoolExecutor(initializer=cm.solve, initargs=(np.ones((2, 1, 2)), 1.0)) as pool:
         for family, count in {"sum rate": 100_000, "weights, caps or both": 3000}.items():

@@ -24,6 +24,12 @@ def test_certifies_awkward_channels(seed):
     assert_optimal(cm.solve(H[:60], power), H[:60], power)
 
 
+@pytest.mark.parametrize("seed", [1042534, 1065474, 1099308, 1017809, 1033113, 1051663])
+def test_certifies_steps_that_the_projection_undoes_and_nearly_flat_faces(seed):
+    H, power, _ = awkward_problem(np.random.default_rng(seed))
+    assert_optimal(cm.solve(H, power), H, power)
+
+
 @pytest.mark.parametrize("shape", [(3, 5), (6, 2), (40, 40)])
 @pytest.mark.parametrize("power", [1e-9, 0.3, 1e7])
 def test_one_user_water_fills(rng, shape, power):

@@ -24,6 +24,9 @@ def bend(x: Lanes, y: Lanes) -> Lanes:
 def identify_face(work: Workspace, face: Face, stride: float, damping: float) -> None:
     """A stream is on if a gradient step of length `stride` leaves it power. The step empties the rest."""
     G, p, x, rx = work.G, work.p, face.trend, work.rx
+    # Once steps have failed, streams turn no faster than if they were about to go off. Otherwise, between nearly
+    # identical users, weak streams are turned out of the cone and the projection ruins the step.
+    caution = work.state.careful * abs(work.state.residual)
     for k in range(work.state.blocks):
         rank = 0
         for a in range(rx):
@@ -36,6 +39,8 @@ def identify_face(work: Workspace, face: Face, stride: float, damping: float) ->
             for b in range(a, rx):
                 free = maximum(x[k, a], x[k, b]) > 0.0
                 shift = damping + where(free, bend(x[k, a], x[k, b]), 0.0) * (1.0 / stride)
+                if b > a:
+                    shift += caution / maximum(maximum(x[k, a], x[k, b]), UNDERFLOW_GUARD)
                 face.shift[k, a, b] = shift
                 face.preconditioner[k, a, b] = where(free, 1.0 / (G[k, a, a].real * G[k, b, b].real + shift), 0.0)
                 face.remainder[k, a, b] = G[k, a, b]

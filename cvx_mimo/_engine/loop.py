@@ -33,6 +33,7 @@ DAMPING = 0.3
 FIRST_THRESHOLD = 0.1
 BACKTRACK, MAX_TRIALS = 0.3, 30
 VALUE_NOISE = 1e-13  # a relative fall in F that a step may cause: near the optimum, F cannot rank points
+LEAST_GAIN = 0.02
 PATIENCE = 40
 FULL_SWEEPS = 12
 
@@ -170,7 +171,9 @@ def _iterate(work: Workspace, face: Face, tol: float) -> None:
         length *= BACKTRACK
 
     if on_face:
-        state.careful |= trial > 0
+        # A step that the projection undoes gains next to nothing, however large the residual.
+        expected = min((residual / (price + residual)) ** 2, residual)
+        state.careful |= trial > 0 or value - state.value < LEAST_GAIN * expected - VALUE_NOISE * value
         state.damping = 4.0 * state.damping if trial else max(0.5 * state.damping, 1.0)
     progressed = value > state.value * (1.0 + VALUE_NOISE) or residual < 0.9 * state.best_residual
     state.idle = 0 if progressed else state.idle + 1

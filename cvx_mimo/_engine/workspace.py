@@ -28,7 +28,7 @@ STATE = np.dtype(
             ("damping", "f8"),
             ("best_residual", "f8"),
             ("idle", "i8"),  # iterations since the last sign of progress
-            ("careful", "i8"),  # whether a step has ever been cut back
+            ("careful", "i8"),  # whether a step has ever been cut back or undone
             ("members", "i8"),  # users in the working set
             ("blocks", "i8"),  # blocks of eight that hold them
             ("newcomers", "i8"),  # users outside it who deserve power
