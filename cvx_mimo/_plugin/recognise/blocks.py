@@ -120,7 +120,10 @@ class Blocks:
         """Gradients in the variables as gradients in the blocks: rows, blocks and matrices, where not zero."""
         area, count = self.side**2, max(len(self.sides), 1)
         entries = (gradients.conj() @ self._lift).tocoo()
-        pairs, pair = np.unique(entries.row.astype(np.int64) * count + entries.col // area, return_inverse=True)
+        keys = entries.row.astype(np.int64) * count + entries.col // area
+        starts_run = np.diff(keys, prepend=-1) != 0  # a block's entries lie together, so few keys are left to sort
+        pairs, run = np.unique(keys[starts_run], return_inverse=True)
+        pair = run[starts_run.cumsum() - 1]
         matrices = np.zeros((len(pairs), area), complex)
         matrices[pair, entries.col % area] = entries.data.conj()
         matrices = hermitian_part(matrices.reshape(-1, self.side, self.side))

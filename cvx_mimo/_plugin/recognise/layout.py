@@ -88,10 +88,10 @@ class Layout:
         for rows in chunks(weights.shape[0], affine):
             W = dense(weights[rows]).reshape(rows.stop - rows.start, *affine.root.shape)
             entries, values = self.gather(affine.pull(W), len(W))
-            row, column = np.nonzero(values)
-            parts.append((values[row, column], row + rows.start, entries[column]))
-        data, row, column = map(np.concatenate, zip(*parts, strict=True))
-        return scipy.sparse.csr_array((data.astype(complex), (row, column)), shape=(weights.shape[0], self.size))
+            layout = np.tile(entries, len(W)), len(entries) * np.arange(len(W) + 1)
+            parts.append(scipy.sparse.csr_array((values.astype(complex).ravel(), *layout), (len(W), self.size)))
+            parts[-1].eliminate_zeros()
+        return parts[0] if len(parts) == 1 else scipy.sparse.vstack(parts, format="csr")
 
     def jacobian(self, affine: Affine) -> scipy.sparse.csr_array:
         """The gradient of the real part of each entry of `affine`, checked against its own arithmetic."""
