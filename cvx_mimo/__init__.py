@@ -1,29 +1,38 @@
 """Certified capacity of multi-user MIMO channels. Importing it registers ``method="cgp"`` with CVXPY."""
 
-from cvx_mimo import plots
-from cvx_mimo._channels.loading import load_channels
-from cvx_mimo._channels.random import rayleigh
-from cvx_mimo._downlink.linear import downlink_rates, zero_forcing
-from cvx_mimo._plugin import register as _register
-from cvx_mimo._plugin.atom import sum_capacity
+from cvx_mimo import _plugin, _released, plots
+from cvx_mimo._api.base_station import LimitedLink, solve_downlink
+from cvx_mimo._api.batch import Batch, solve_batch
+from cvx_mimo._api.fading import rayleigh
+from cvx_mimo._api.least_power import min_power
+from cvx_mimo._api.linear import downlink_rates, zero_forcing
+from cvx_mimo._api.link import Link
+from cvx_mimo._api.region import Region, capacity_region
+from cvx_mimo._api.result import Result
+from cvx_mimo._api.solve import solve, solve_tones
+from cvx_mimo._io.loading import load_channels
+from cvx_mimo._plugin.capacity_atom import sum_capacity
 from cvx_mimo._plugin.errors import StructureError
 from cvx_mimo._plugin.explain import explain
-from cvx_mimo._plugin.problem import SumPowerMAC
+from cvx_mimo._plugin.method import cgp
+from cvx_mimo._plugin.report import Report, Row
+from cvx_mimo._plugin.sum_power_mac import SumPowerMAC
 from cvx_mimo._plugin.validate import validate
-from cvx_mimo._result import Result
-from cvx_mimo._solve.api import solve, solve_tones
-from cvx_mimo._studies.batch import solve_batch
-from cvx_mimo._studies.least_power import min_power
-from cvx_mimo._studies.limited import solve_downlink
-from cvx_mimo._studies.region import capacity_region
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
+    "Batch",
+    "LimitedLink",
+    "Link",
+    "Region",
+    "Report",
     "Result",
+    "Row",
     "StructureError",
     "SumPowerMAC",
     "capacity_region",
+    "cgp",
     "downlink_rates",
     "explain",
     "load_channels",
@@ -39,4 +48,5 @@ __all__ = [
     "zero_forcing",
 ]
 
-_register()
+_plugin.register()
+_released.register()

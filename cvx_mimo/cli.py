@@ -4,9 +4,9 @@ import os
 import sys
 from collections.abc import Sequence
 
-from cvx_mimo._channels.loading import UnclearError
 from cvx_mimo._commands import inspect, solve, sweep
 from cvx_mimo._commands.arguments import parser
+from cvx_mimo._io.loading import UnclearError
 
 __all__ = ["main"]
 

@@ -1,5 +1,7 @@
 """Plots, which need matplotlib. Each draws on `ax`, or on new axes, and returns them."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -7,11 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cvx_mimo._api.batch import Batch
+from cvx_mimo._api.region import Region
+from cvx_mimo._api.result import Result
+from cvx_mimo._core.statistics import mean_and_margin
 from cvx_mimo._extras import require
 from cvx_mimo._inputs.numbers import numeric
-from cvx_mimo._result import Result
-from cvx_mimo._studies.region import Region
-from cvx_mimo._studies.statistics import mean_and_margin
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,12 +24,20 @@ __all__ = ["capacity", "convergence", "region", "users"]
 _MOST_USERS = 24
 
 
-def convergence(results: Result | Mapping[str, Result], *, ax: "Axes | None" = None) -> "Axes":
+def convergence(results: Result | Mapping[str, Result], *, ax: Axes | None = None) -> Axes:
     """The certified gap, ``upper_bound / value − 1``, at each iteration.
 
     Args:
         results: A result of a solve with ``history=True``, or several by their labels.
         ax: Where to draw.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ImportError: If matplotlib is not installed.
+        ValueError: If a result has no history.
+        TypeError: If one is not a `Result`.
 
     Example:
         >>> cm.plots.convergence(cm.solve(cm.rayleigh(10, 2, 4, rng=0), 10.0, history=True)).get_xlabel()
@@ -48,7 +59,7 @@ def convergence(results: Result | Mapping[str, Result], *, ax: "Axes | None" = N
     return ax
 
 
-def capacity(snr_db: ArrayLike, rates: Any, *, label: str = "capacity", ax: "Axes | None" = None) -> "Axes":
+def capacity(snr_db: ArrayLike, rates: Batch | ArrayLike, *, label: str = "capacity", ax: Axes | None = None) -> Axes:
     """The mean rate in bits against the SNR, in a band of 95% confidence.
 
     Args:
@@ -56,6 +67,13 @@ def capacity(snr_db: ArrayLike, rates: Any, *, label: str = "capacity", ax: "Axe
         rates: A batch, or rates in nats, whose last axis follows `snr_db`. Any other axes are draws.
         label: The curve's name in the legend.
         ax: Where to draw.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ImportError: If matplotlib is not installed.
+        ValueError: If `rates` does not follow `snr_db`.
 
     Example:
         >>> batch = cm.solve_batch(cm.rayleigh(10, 2, 4, draws=20, rng=0)[:, None], [1.0, 10.0])
@@ -73,13 +91,19 @@ def capacity(snr_db: ArrayLike, rates: Any, *, label: str = "capacity", ax: "Axe
     return ax
 
 
-def region(boundary: Region, *, label: str = "", ax: "Axes | None" = None) -> "Axes":
+def region(boundary: Region, *, label: str = "", ax: Axes | None = None) -> Axes:
     """A two-user capacity region, in bits.
 
     Args:
         boundary: From ``cm.capacity_region``.
         label: Its name in the legend.
         ax: Where to draw.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ImportError: If matplotlib is not installed.
 
     Example:
         >>> ax = cm.plots.region(cm.capacity_region(cm.rayleigh(2, 2, 4, rng=0), 10.0, points=9))
@@ -94,12 +118,19 @@ def region(boundary: Region, *, label: str = "", ax: "Axes | None" = None) -> "A
     return ax
 
 
-def users(result: Result, *, ax: "Axes | None" = None) -> "Axes":
+def users(result: Result, *, ax: Axes | None = None) -> Axes:
     """Each served user's share of the uplink power and of the sum of the rates. At most 24 users are shown.
 
     Args:
         result: From ``cm.solve`` or ``cm.solve_tones``.
         ax: Where to draw.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ImportError: If matplotlib is not installed.
+        TypeError: If `result` is not a `Result`.
 
     Example:
         >>> ax = cm.plots.users(cm.solve(cm.rayleigh(10, 2, 4, rng=0), 10.0))
@@ -107,7 +138,9 @@ def users(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     _require_result(result, "result")
     served = np.flatnonzero(result.spent)
     shown = np.sort(served[np.argsort(-result.spent[served])[:_MOST_USERS]])
-    title = f"{len(served)} of {len(result.spent)} users served" + f", {len(shown)} shown" * (len(shown) < len(served))
+    title = f"{len(served)} of {len(result.spent)} users served"
+    if len(shown) < len(served):
+        title += f", {len(shown)} shown"
     ax, places = _axes(ax, xlabel="user", ylabel="share, %", title=title), np.arange(len(shown))
     bars = {
         f"power ({result.spent.sum():.3g})": result.spent,
@@ -126,7 +159,7 @@ def _require_result(value: Any, name: str) -> None:
         raise TypeError(f"{name} must come from cm.solve or cm.solve_tones, got a {type(value).__name__}")
 
 
-def _axes(ax: "Axes | None", **labels: str) -> "Axes":
+def _axes(ax: Axes | None, **labels: str) -> Axes:
     if ax is None:
         ax = require("matplotlib.pyplot", "plots", "plotting").subplots(layout="constrained")[1]
     ax.set(**labels)

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from cvx_mimo._channels.loading import MAX_BYTES, load_channels
-from cvx_mimo._solve.dispatch import ALGORITHMS
+from cvx_mimo._io.loading import MAX_BYTES, load_channels
+from cvx_mimo._solvers.router import ALGORITHMS
 
 SUSPICIOUS_SNR = 1e-3
 

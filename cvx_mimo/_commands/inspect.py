@@ -5,9 +5,9 @@ import json
 import shlex
 from pathlib import Path
 
-from cvx_mimo._channels.loading import suggestion
-from cvx_mimo._channels.sources import opened
 from cvx_mimo._commands.output import FORMAT_VERSION
+from cvx_mimo._io.loading import suggestion
+from cvx_mimo._io.sources import opened
 
 
 def run(args: argparse.Namespace) -> bool:

@@ -14,11 +14,11 @@ from typing import IO, Any
 import numpy as np
 import scipy.io
 
-from cvx_mimo._channels.contents import Numbers, entries
-from cvx_mimo._channels.loading import MAX_BYTES
-from cvx_mimo._channels.sources import opened
+from cvx_mimo._core.arrays import Array
 from cvx_mimo._extras import require
-from cvx_mimo._inputs.numbers import Array
+from cvx_mimo._io.contents import Numbers, entries
+from cvx_mimo._io.loading import MAX_BYTES
+from cvx_mimo._io.sources import opened
 from cvx_mimo._table import format_table
 
 FORMAT_VERSION = 1

@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 
 from cvx_mimo import plots
-from cvx_mimo._channels.random import rayleigh
+from cvx_mimo._api.batch import solve_batch
+from cvx_mimo._api.fading import rayleigh
+from cvx_mimo._api.region import capacity_region
+from cvx_mimo._api.result import Result
+from cvx_mimo._api.solve import solve, solve_tones
 from cvx_mimo._commands import arguments, output
-from cvx_mimo._inputs.numbers import Array
+from cvx_mimo._core.arrays import Array
+from cvx_mimo._inputs.channels import padded
 from cvx_mimo._inputs.stacks import check_draws, read_stack
-from cvx_mimo._plugin.problem import SumPowerMAC
+from cvx_mimo._plugin.sum_power_mac import SumPowerMAC
 from cvx_mimo._plugin.validate import PROVEN_GAP, validate
-from cvx_mimo._result import Result
-from cvx_mimo._solve.api import solve, solve_tones
-from cvx_mimo._studies.batch import solve_batch
-from cvx_mimo._studies.region import capacity_region
 
 FIELDS = {
     "status": "status",
@@ -59,22 +60,21 @@ def run(args: argparse.Namespace) -> bool:
         and start.ndim == len(stored) + 3 + args.tones
     ):
         start = start[chosen]
+    noise_cov = _read_noise_cov(args)
     Q: Any
     problem: dict[str, Any] = {
         "weights": arguments.one_or_each(args.weights),
         "user_power": arguments.one_or_each(args.user_power),
     }
     if isinstance(H, tuple) or args.tones or args.verbose or args.plot:
-        results = _solve_each(args, H, leading, start, problem)
+        results = _solve_each(args, H, leading, start, problem | _noise(args, noise_cov, int(args.tones)))
         columns = {name: np.array([getattr(result, field) for result in results]) for name, field in FIELDS.items()}
-        Q = np.array([result._blocks if args.tones else result._blocks[0] for result in results])
+        Q = np.array([_padded(result.Q) for result in results])
         Q = Q.reshape(leading + Q.shape[1:])
     else:
-        settings: dict[str, Any] = (
-            arguments.solver_options(args) | _noise(args, len(leading)) | {"start": start, "workers": args.workers}
-        )
+        settings = arguments.solver_options(args) | _noise(args, noise_cov, len(leading))
         keep_Q = args.out is not None and args.out.suffix.lower() != ".csv"
-        batch = solve_batch(H, args.power, **problem, **settings, keep_Q=keep_Q)
+        batch = solve_batch(H, args.power, **problem, **settings, start=start, workers=args.workers, keep_Q=keep_Q)
         columns, Q = {name: np.ravel(getattr(batch, field)) for name, field in FIELDS.items()}, batch.Q
 
     entries = {
@@ -82,6 +82,7 @@ def run(args: argparse.Namespace) -> bool:
     }
     columns, shown = entries | columns, dict.fromkeys(entries, "d") | SHOWN
     if args.validate:
+        problem |= _noise(args, noise_cov, 0)
         agrees = [
             _validate(args, H[index] if leading else H, chosen + index, problem, nats)
             for index, nats in zip(indices, columns["nats"], strict=True)
@@ -89,7 +90,7 @@ def run(args: argparse.Namespace) -> bool:
         columns, shown = columns | {"agrees": np.array(agrees)}, shown | {"agrees": ""}
     output.report(args, columns, shown, {"Q": Q})
     if args.plot:
-        _plot(args, H[indices[0]] if leading else H, results[0])
+        _plot(args, H[indices[0]] if leading else H, results[0], _noise(args, noise_cov, 0))
     return bool(np.all(columns["status"] == "optimal") and np.all(columns.get("agrees", True)))
 
 
@@ -111,14 +112,27 @@ def _refuse_conflicts(args: argparse.Namespace, entries: int) -> None:
         raise ValueError("--plot-kind region cannot go with --tones or --user-power")
 
 
-def _noise(args: argparse.Namespace, leading_axes: int) -> dict[str, Any]:
-    noise = {"noise": arguments.noise_for(args, leading_axes)}
+def _read_noise_cov(args: argparse.Namespace) -> Array | None:
     if args.noise_cov is None:
-        return noise
+        return None
     covariances = output.stored_array(args.noise_cov, "noise_cov", "--noise-cov")
     if covariances.ndim != 3:
         raise ValueError(f"--noise-cov must hold one matrix for each user, (users, rx, rx); got {covariances.shape}")
-    return noise | {"noise_cov": covariances.reshape((1,) * leading_axes + covariances.shape)}
+    return covariances
+
+
+def _noise(args: argparse.Namespace, noise_cov: Array | None, leading_axes: int) -> dict[str, Any]:
+    """The noise arguments of a call whose channels have this many axes before the users."""
+    if noise_cov is not None:
+        noise_cov = noise_cov.reshape((1,) * leading_axes + noise_cov.shape)
+    return {"noise": arguments.noise_for(args, leading_axes), "noise_cov": noise_cov}
+
+
+def _padded(Q: Array | tuple[Array, ...]) -> Array:
+    if isinstance(Q, tuple):
+        rx = max(map(len, Q))
+        return padded(Q, rx, rx)
+    return Q
 
 
 def _solve_each(
@@ -128,11 +142,10 @@ def _solve_each(
         check_draws(read_stack(H, 0.0, 1.0, None, None, None, None))
     if start is not None and start.shape[: len(leading)] != leading:
         raise ValueError(f"--start holds Q of shape {start.shape}, but the leading axes are {leading}")
-    settings: dict[str, Any] = (
-        arguments.solver_options(args) | _noise(args, int(args.tones)) | {"history": True, "verbose": args.verbose}
-    )
+    needs_history = args.plot is not None and args.plot_kind == "convergence"
+    settings = arguments.solver_options(args) | {"history": needs_history, "verbose": args.verbose}
     if args.tones and args.noise_cov:
-        settings["noise_cov"] = settings["noise_cov"].repeat(H.shape[-4], axis=0)
+        problem = problem | {"noise_cov": problem["noise_cov"].repeat(H.shape[-4], axis=0)}
     results = []
     with redirect_stdout(sys.stderr):
         for index in np.ndindex(leading):
@@ -145,15 +158,15 @@ def _solve_each(
 
 
 def _validate(args: argparse.Namespace, H: Any, entry: tuple[int, ...], problem: dict[str, Any], nats: float) -> bool:
-    report = validate(SumPowerMAC(H, args.power, **problem, **_noise(args, 0)))
+    report = validate(SumPowerMAC(H, args.power, **problem))
     heading = f"Entry {', '.join(map(str, entry))}. " if entry else ""
     print(f"{heading}{report}\n", file=sys.stderr if args.json else sys.stdout, flush=True)
     return report.agrees and bool(abs(nats - report.interval[0]) <= max(args.tol, PROVEN_GAP) * report.interval[1])
 
 
-def _plot(args: argparse.Namespace, H: Any, result: Result) -> None:
+def _plot(args: argparse.Namespace, H: Any, result: Result, noise: dict[str, Any]) -> None:
     if args.plot_kind == "region":
-        region = capacity_region(H, args.power, **_noise(args, 0))
+        region = capacity_region(H, args.power, **noise)
         output.save_plot(args, lambda ax: plots.region(region, ax=ax))
     else:
         output.save_plot(args, lambda ax: getattr(plots, args.plot_kind)(result, ax=ax))

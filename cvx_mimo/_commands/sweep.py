@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 
 from cvx_mimo import plots
-from cvx_mimo._channels.random import rayleigh
+from cvx_mimo._api.batch import solve_batch
+from cvx_mimo._api.fading import rayleigh
 from cvx_mimo._commands import arguments, output
-from cvx_mimo._downlink.linear import zero_forcing_gains
+from cvx_mimo._core.arrays import Array
+from cvx_mimo._core.projection import water_fill
+from cvx_mimo._core.stack import PART_BYTES
+from cvx_mimo._core.statistics import mean_and_margin
 from cvx_mimo._inputs.channels import read_channels, read_noise
-from cvx_mimo._inputs.numbers import Array, count
-from cvx_mimo._inputs.stacks import PART_BYTES
-from cvx_mimo._model.projection import water_fill
-from cvx_mimo._studies.batch import solve_batch
-from cvx_mimo._studies.statistics import mean_and_margin
+from cvx_mimo._inputs.numbers import count
+from cvx_mimo._precoding.zero_forcing import zero_forcing_gains
 
 MAX_POWERS = 10_000
 

@@ -109,9 +109,15 @@ def _narrowed(H: NDArray[Any]) -> NDArray[Any]:
     """H for the kernels. With few users and far more antennas, LAPACK finds their row space sooner than lanes do."""
     _, users, rx, tx = H.shape
     if users < LANES and 2 * users * rx <= tx and users * rx * rx * tx >= 2000:
-        factors = [scipy.linalg.lapack.zgeqrf(h.reshape(-1, tx).T)[0].T[:, : users * rx] for h in H]
-        H = (np.array(factors) * _lower_triangle(users * rx)).reshape(len(H), users, rx, -1)
+        H = in_row_space(H)
     return np.ascontiguousarray(H, complex)
+
+
+def in_row_space(H: NDArray[Any]) -> NDArray[Any]:
+    """The same problems with only ``users · rx`` columns, which must be no more than tx."""
+    _, users, rx, tx = H.shape
+    factors = [scipy.linalg.lapack.zgeqrf(h.reshape(-1, tx).T)[0].T[:, : users * rx] for h in H]
+    return (np.array(factors) * _lower_triangle(users * rx)).reshape(len(H), users, rx, -1)
 
 
 @cache

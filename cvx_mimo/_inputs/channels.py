@@ -2,69 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from cvx_mimo._inputs.numbers import (
-    HERMITIAN_TOLERANCE,
-    Array,
-    double,
-    first_false,
-    herm,
-    hermitian_part,
-    name_user,
-    numeric,
-)
+from cvx_mimo._core.arrays import Array, double, herm, hermitian_part
+from cvx_mimo._core.problem import Channels
+from cvx_mimo._inputs.numbers import HERMITIAN_TOLERANCE, first_false, name_user, numeric
 from cvx_mimo._memory import require_memory
 
 ENERGY_RANGE = (1e-280, 1e280)
-SMALL = 10**5
-
-
-class Channels(NamedTuple):
-    H: Array
-    """A private, whitened copy, ``(tones, users, rx, tx)``. Missing antennas are rows of zeros."""
-    whitener: Array | float
-    """What the caller's channels were multiplied by: a number, ``(tones, users, 1, 1)``, or a matrix a user."""
-    energy: float
-    """The squared norm of H."""
-    antennas: tuple[int, ...] | None = None
-    """Each user's antennas, if the caller passed a sequence."""
-    toned: bool = False
-    """Whether the caller passed the axis of tones."""
-
-    def as_given(self, blocks: Array, *, square: bool = True) -> Any:
-        """Per-user matrices, read-only, in the container and the sizes that the caller used."""
-        blocks.setflags(write=False)
-        if self.antennas is None:
-            return blocks if self.toned else blocks[0]
-        return tuple(b[:rx, :rx] if square else b[:rx] for b, rx in zip(blocks[0], self.antennas, strict=True))
-
-    def squares(self, value: Any, name: str) -> Array:
-        """The reverse of `as_given`: one ``(rx, rx)`` matrix for each user, padded and checked."""
-        tones, users, rx, _ = self.H.shape
-        if self.antennas is None:
-            shape = (tones, users, rx, rx)[not self.toned :]
-            blocks = numeric(value, name)
-            if blocks.shape != shape:
-                raise ValueError(f"{name} must have shape {shape}, one matrix for each user, got {blocks.shape}")
-        else:
-            if not hasattr(value, "__len__") or len(value) != users:
-                raise ValueError(f"{name} must hold one matrix for each of the {users} users")
-            matrices = [numeric(matrix, f"{name} of user {k}") for k, matrix in enumerate(value)]
-            for k, (matrix, n) in enumerate(zip(matrices, self.antennas, strict=True)):
-                if matrix.shape != (n, n):
-                    raise ValueError(f"{name} of user {k} must have shape {(n, n)}, got {matrix.shape}")
-            blocks = _padded(matrices, rx, rx)
-        if not math.isfinite(np.vdot(blocks, blocks).real):
-            require_finite(blocks, name)
-        return blocks.reshape(tones, users, rx, rx)
-
-    @property
-    def rx(self) -> tuple[int, ...]:
-        """Each user's antennas."""
-        return self.antennas or (self.H.shape[2],) * self.H.shape[1]
+SMALL = 10**5  # entries that any machine has room for
 
 
 def read_channels(H: Any, noise: Any = 1.0, noise_cov: Any = None, *, toned: bool = False) -> Channels:
@@ -92,7 +40,7 @@ def read_channels(H: Any, noise: Any = 1.0, noise_cov: Any = None, *, toned: boo
             raise ValueError("give noise or noise_cov, not both")
         require_finite(given, "H")
         shaped = Channels(H, 1.0, 0.0, antennas, toned)
-        covariances = double(shaped.squares(noise_cov, "noise_cov"))
+        covariances = double(read_squares(shaped, noise_cov, "noise_cov"))
         whitener = inverse_roots(covariances if toned else covariances[0], shaped.rx, "tone")
         H = whitener @ H
     elif not unit_noise:
@@ -106,6 +54,27 @@ def read_channels(H: Any, noise: Any = 1.0, noise_cov: Any = None, *, toned: boo
         if given.any():
             raise ValueError("H squared over noise is beyond the range of double precision; change their units")
     return Channels(H, whitener, energy, antennas, toned)
+
+
+def read_squares(channels: Channels, value: Any, name: str) -> Array:
+    """One ``(rx, rx)`` matrix for each user, given as the channels were; padded, and with an axis of tones."""
+    tones, users, rx, _ = channels.H.shape
+    if channels.antennas is None:
+        shape = (tones, users, rx, rx) if channels.toned else (users, rx, rx)
+        blocks = numeric(value, name)
+        if blocks.shape != shape:
+            raise ValueError(f"{name} must have shape {shape}, one matrix for each user, got {blocks.shape}")
+    else:
+        if not hasattr(value, "__len__") or len(value) != users:
+            raise ValueError(f"{name} must hold one matrix for each of the {users} users")
+        matrices = [numeric(matrix, f"{name} of user {k}") for k, matrix in enumerate(value)]
+        for k, (matrix, n) in enumerate(zip(matrices, channels.antennas, strict=True)):
+            if matrix.shape != (n, n):
+                raise ValueError(f"{name} of user {k} must have shape {(n, n)}, got {matrix.shape}")
+        blocks = padded(matrices, rx, rx)
+    if not math.isfinite(np.vdot(blocks, blocks).real):
+        require_finite(blocks, name)
+    return blocks.reshape(tones, users, rx, rx)
 
 
 def require_room_for(shape: tuple[int, ...]) -> None:
@@ -160,10 +129,10 @@ def _read_sequence(H: Any) -> tuple[Array, tuple[int, ...]]:
         if h.shape[1] != matrices[0].shape[1]:
             raise ValueError(f"H of user {k} has tx = {h.shape[1]} columns, but user 0 has {matrices[0].shape[1]}")
     antennas = tuple(len(h) for h in matrices)
-    return _padded(matrices, max(antennas), matrices[0].shape[1]), antennas
+    return padded(matrices, max(antennas), matrices[0].shape[1]), antennas
 
 
-def _padded(matrices: Sequence[Array], rows: int, columns: int) -> Array:
+def padded(matrices: Sequence[Array], rows: int, columns: int) -> Array:
     require_room_for((len(matrices), rows, columns))
     any_complex = any(matrix.dtype.kind == "c" for matrix in matrices)
     blocks = np.zeros((len(matrices), rows, columns), complex if any_complex else float)
@@ -180,11 +149,6 @@ def _wrong_axes(shape: tuple[int, ...]) -> str:
             f"or H[:, None] for {shape[0]} users with one antenna each"
         )
     return message
-
-
-def whitened(H: Array, whitener: Array | float) -> Array:
-    """`whitener` holds a number or a matrix for each user."""
-    return whitener @ H if np.ndim(whitener) and np.shape(whitener)[-1] > 1 else whitener * H
 
 
 def inverse_roots(covariances: Array, antennas: Sequence[int], leading: str) -> Array:

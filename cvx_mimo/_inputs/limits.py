@@ -1,28 +1,16 @@
 """Limits ``tr(A Γ) ≤ b`` on what the base station sends, checked and brought to one form."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from cvx_mimo._inputs.numbers import Array, double, herm, hermitian, numeric, one_each, scalar
+from cvx_mimo._core.arrays import Array, double, herm
+from cvx_mimo._core.problem import Limits
+from cvx_mimo._inputs.numbers import hermitian, numeric, one_each, scalar
 from cvx_mimo._memory import require_memory
 
 INDEPENDENT = 1e-7
 """The root of a rounding error in A: unit rows that reach a direction by less do not reach it."""
-
-
-class Limits(NamedTuple):
-    """With ``Γ = basis · X · basisᴴ``, the limits that can bind say ``Σ row X rowᴴ ≤ 1`` over their rows."""
-
-    basis: Array
-    """The directions that no limit of zero forbids."""
-    rows: Array
-    starts: Array
-    """The first row of each limit that can bind."""
-    places: Array
-    """Where those limits stand among all."""
-    amounts: Array
-    """b, for all limits."""
 
 
 def read_limits(tx: int, power: Any, antenna_power: Any, limits: Any) -> Limits:
@@ -52,8 +40,9 @@ def read_limits(tx: int, power: Any, antenna_power: Any, limits: Any) -> Limits:
             f"antenna_power and limits leave the power unbounded in {free} directions; give a total power too"
         )
     rows = [np.zeros((0, basis.shape[1])), *(factors[index] @ basis / np.sqrt(amounts[index]) for index in places)]
-    starts = np.cumsum([len(part) for part in rows])[:-1]
-    return Limits(basis, np.concatenate(rows), starts, np.array(places, int), np.array(amounts))
+    ends = np.cumsum([len(part) for part in rows])
+    require_memory(100 * int(ends[-1]) ** 2, f"limits of total rank {ends[-1]}", "use fewer limits")
+    return Limits(basis, np.concatenate(rows), ends[:-1], np.array(places, int), np.array(amounts))
 
 
 def _factor(A: Any, name: str, tx: int, *, exact: bool) -> Array:

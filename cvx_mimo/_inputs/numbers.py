@@ -2,28 +2,13 @@
 
 import math
 import operator
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array: TypeAlias = NDArray[Any]
+from cvx_mimo._core.arrays import Array, herm, hermitian_part
 
 HERMITIAN_TOLERANCE = 1e-6  # loose enough for matrices computed in single precision
-
-
-def herm(A: Array) -> Array:
-    """The conjugate transpose of the last two axes."""
-    return A.conj().swapaxes(-1, -2)
-
-
-def hermitian_part(A: Array) -> Array:
-    return (A + herm(A)) / 2
-
-
-def frozen(array: Array) -> Array:
-    array.setflags(write=False)
-    return array
 
 
 def numeric(value: Any, name: str, *, real: bool = False) -> Array:
@@ -42,11 +27,6 @@ def numeric(value: Any, name: str, *, real: bool = False) -> Array:
     if value.dtype.kind not in ("biuf" if real else "biufc"):
         raise TypeError(f"{name} must hold {'real ' * real}numbers, got dtype {value.dtype}")
     return value
-
-
-def double(array: Array, *, copy: bool = True) -> Array:
-    """`array` contiguous and in double precision, real if it is."""
-    return array.astype(complex if array.dtype.kind == "c" else float, order="C", copy=copy)
 
 
 def scalar(value: Any, name: str, *, positive: bool = False) -> float:

@@ -1,62 +1,16 @@
-"""The problem and the settings of one solve."""
+"""Checks the power, the weights, the caps and the settings of one solve."""
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from cvx_mimo._inputs.channels import Channels
-from cvx_mimo._inputs.numbers import Array, count, numeric, one_each, scalar
-
-SNR_RANGE = (1e-60, 1e18)
-"""For the strongest user's power·‖H_k‖²/noise. Above it, rounding errors in H rise over the noise."""
-
-
-class Problem(NamedTuple):
-    channels: Channels
-    power: float
-    weights: Array | None = None
-    caps: Array | None = None
-
-    @property
-    def H(self) -> Array:
-        return self.channels.H
-
-    @property
-    def plain(self) -> bool:
-        """Whether this is the sum rate under one budget."""
-        return self.weights is None and self.caps is None
-
-    @property
-    def spendable(self) -> float:
-        return self.power if self.caps is None else min(self.power, float(self.caps.sum()))
-
-    @property
-    def is_futile(self) -> bool:
-        """Whether no power can earn anything."""
-        if self.plain:
-            return self.power == 0 or self.channels.energy == 0
-        useful = self.H.any(axis=(0, 2, 3))
-        for factor in (self.weights, self.caps):
-            useful = useful if factor is None else useful & (factor > 0)
-        return self.power == 0 or not useful.any()
-
-    def zeros(self) -> Array:
-        """Covariances with no power."""
-        tones, users, rx, _ = self.H.shape
-        return np.zeros((tones, users, rx, rx), self.H.dtype)
-
-
-class Settings(NamedTuple):
-    algorithm: str = "cgp"
-    tol: float = 1e-8
-    max_iters: int | None = None
-    time_limit: float = math.inf
-    start: Array | None = None
-    history: bool = False
-    verbose: bool = False
-    options: Mapping[str, Any] | None = None
+from cvx_mimo._core.arrays import Array
+from cvx_mimo._core.problem import SNR_RANGE, Channels, Problem
+from cvx_mimo._core.solution import Settings
+from cvx_mimo._inputs.channels import read_squares
+from cvx_mimo._inputs.numbers import count, numeric, one_each, scalar
 
 
 def read_user_limits(users: int, power: Any, weights: Any, user_power: Any) -> tuple[Any, Array | None, Array | None]:
@@ -95,10 +49,10 @@ def require_snr_in_range(power: float, gain: float, whose: str = "the strongest 
 
 def read_order(order: Any, problem: Problem) -> Array:
     """A dirty-paper encoding order. The default is heaviest first, ties by index."""
+    if order is None:
+        return problem.default_order
     users = problem.H.shape[1]
     weights = np.ones(users) if problem.weights is None else problem.weights
-    if order is None:
-        return np.argsort(-weights, kind="stable")
     order = numeric(order, "order", real=True)
     if order.dtype.kind not in "iu" or order.shape != (users,) or (np.sort(order) != np.arange(users)).any():
         raise ValueError(f"order must list each of the users 0 to {users - 1} once, got {order}")
@@ -122,7 +76,7 @@ def read_settings(
         max_iters = count(max_iters, "max_iters")
     time_limit = math.inf if time_limit is None or time_limit == math.inf else scalar(time_limit, "time_limit")
     if start is not None and channels is not None:
-        start = channels.squares(start, "start")
+        start = read_squares(channels, start, "start")
         start = start.astype(complex, copy=False) if channels.H.dtype.kind == "c" else start.real.astype(float)
     if options is not None and not isinstance(options, Mapping):
         raise TypeError(f"options must be a dict, got a {type(options).__name__}")

@@ -1,54 +1,16 @@
 """Many problems as arrays with leading axes. They are checked and read a part at a time, so H may be memory-mapped."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from cvx_mimo._inputs.channels import ENERGY_RANGE, Channels, inverse_roots, read_noise, require_room_for, whitened
-from cvx_mimo._inputs.numbers import Array, double, first_false, name_user, numeric
-from cvx_mimo._inputs.problem import SNR_RANGE, Problem, read_user_limits, require_snr_in_range
-
-PART_BYTES = 2**22
-
-
-class Stack(NamedTuple):
-    """Every array has the same number of leading axes, which broadcast."""
-
-    H: Array
-    whitener: Array
-    power: Array
-    start: Array | None
-    weights: Array | None
-    caps: Array | None
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return np.broadcast_shapes(self.H.shape[:-3], self.power.shape)
-
-    @property
-    def dtype(self) -> type:
-        """Of Q."""
-        return complex if np.iscomplexobj(self.H) or np.iscomplexobj(self.whitener) else float
-
-    def take(self, positions: Any) -> "Stack":
-        """A copy of the problems at these flat positions, with one leading axis."""
-        shape = self.shape
-        index = np.unravel_index(positions, shape) if shape else (np.asarray(positions),)
-
-        def taken(array: Array) -> Array:
-            return np.broadcast_to(array, (shape or (1,)) + array.shape[len(shape) :])[index]
-
-        start = None if self.start is None else taken(self.start)
-        return self._replace(H=taken(self.H), whitener=taken(self.whitener), power=taken(self.power), start=start)
-
-    def problem(self, row: int) -> Problem:
-        """One problem of a stack with one leading axis."""
-        whitener = self.whitener[row, None]
-        H = whitened(double(self.H[row, None]), whitener)
-        return Problem(
-            Channels(H, whitener, float(np.vdot(H, H).real)), float(self.power[row]), self.weights, self.caps
-        )
+from cvx_mimo._core.arrays import Array, double
+from cvx_mimo._core.problem import SNR_RANGE, whitened
+from cvx_mimo._core.stack import PART_BYTES, Stack
+from cvx_mimo._inputs.channels import ENERGY_RANGE, inverse_roots, read_noise, require_room_for
+from cvx_mimo._inputs.numbers import first_false, name_user, numeric
+from cvx_mimo._inputs.problem import read_user_limits, require_snr_in_range
 
 
 def read_stack(H: Any, power: Any, noise: Any, noise_cov: Any, weights: Any, user_power: Any, start: Any) -> Stack:

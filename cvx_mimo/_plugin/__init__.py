@@ -2,10 +2,10 @@
 
 import cvxpy as cp
 
-from cvx_mimo._plugin import atom, compat, method, uplink_rate
+from cvx_mimo._plugin import capacity_atom, compat, method, rate_atom
 
 
 def register() -> None:
-    cp.Problem.register_solve("cgp", method.solve)
-    compat.register_atom(uplink_rate.UplinkRate, uplink_rate.canonicalize_rate)
-    compat.register_atom(atom.SumCapacity, atom.canonicalize_capacity)
+    cp.Problem.register_solve("cgp", method.cgp)
+    compat.register_atom(rate_atom.UplinkRate, rate_atom.canonicalize_rate)
+    compat.register_atom(capacity_atom.SumCapacity, capacity_atom.canonicalize_capacity)

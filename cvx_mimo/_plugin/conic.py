@@ -7,10 +7,10 @@ wrong answers optimal. Whitened by its value at equal powers, the matrix stays n
 import cvxpy as cp
 import numpy as np
 
-from cvx_mimo._inputs.numbers import Array
+from cvx_mimo._core.arrays import Array
+from cvx_mimo._core.hermitian import embedded
+from cvx_mimo._core.rate import Covariance, stacked
 from cvx_mimo._memory import require_memory
-from cvx_mimo._model.hermitian import embedded
-from cvx_mimo._model.rate import Covariance, stacked
 from cvx_mimo._plugin import compat
 from cvx_mimo._plugin.coordinates import Coordinates
 

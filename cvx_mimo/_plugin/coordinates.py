@@ -4,12 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cvx_mimo._inputs.channels import Channels
-from cvx_mimo._inputs.numbers import Array
-from cvx_mimo._model.hermitian import hermitian_basis
+from cvx_mimo._core.arrays import Array
+from cvx_mimo._core.hermitian import hermitian_basis
+from cvx_mimo._core.problem import Channels
 
 
 class Coordinates:
+    """Each covariance in an orthonormal basis of Hermitian matrices, one user after another."""
+
     def __init__(self, channels: Channels) -> None:
         self.H, self.antennas = channels.H, np.array(channels.rx)
         self.is_complex = np.iscomplexobj(self.H)

@@ -2,18 +2,25 @@
 
 import cvxpy as cp
 
-from cvx_mimo._inputs.problem import Settings
+from cvx_mimo._core.solution import Settings
 from cvx_mimo._plugin.embed.cuts import Cell
 from cvx_mimo._plugin.embed.master import Master
 from cvx_mimo._plugin.embed.sizes import Sizes
 from cvx_mimo._plugin.errors import StructureError
-from cvx_mimo._plugin.problem import SumPowerMAC
 from cvx_mimo._plugin.recognise.model import Model
 from cvx_mimo._plugin.recognise.terms import Term
+from cvx_mimo._plugin.sum_power_mac import fixed_formulation
 
 
 def explain(prob: cp.Problem) -> str:
     """What ``method="cgp"`` recognises in `prob`, or which term stands in its way. It changes nothing.
+
+    Returns:
+        A few lines of text. A model that would be refused is described, and raises nothing.
+
+    Raises:
+        TypeError: If `prob` is not a ``cp.Problem``.
+        cvxpy.error.ParameterError: If a Parameter has no value.
 
     Example:
         >>> Q = cp.Variable((2, 2), PSD=True)
@@ -24,8 +31,8 @@ def explain(prob: cp.Problem) -> str:
     if not isinstance(prob, cp.Problem):
         raise TypeError(f"prob must be a cp.Problem, got a {type(prob).__name__}")
     how = "directly"
-    if isinstance(prob, SumPowerMAC) and prob._pieces.has_fixed_power:
-        data = prob._pieces.problem()
+    if formulation := fixed_formulation(prob):
+        data = formulation.problem()
         terms = [Term("cm.SumPowerMAC", data.channels, {}, data.weights, data.caps, data.power)]
     else:
         try:

@@ -1,5 +1,7 @@
 """``prob.solve(method="cgp")``."""
 
+from __future__ import annotations
+
 import time
 import warnings
 from collections.abc import Mapping
@@ -8,17 +10,20 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvx_mimo._inputs.problem import Settings, read_settings
+from cvx_mimo._api.hints import PerUser
+from cvx_mimo._api.result import result_of
+from cvx_mimo._core.solution import Settings, worst
+from cvx_mimo._inputs.problem import read_settings
 from cvx_mimo._plugin import compat
 from cvx_mimo._plugin.conic import require_room_for_log_dets
 from cvx_mimo._plugin.embed.rounds import Outcome, Rounds
 from cvx_mimo._plugin.errors import NotConvexError, StructureError
-from cvx_mimo._plugin.problem import SumPowerMAC
 from cvx_mimo._plugin.recognise.model import Model, clear_dual
 from cvx_mimo._plugin.recognise.terms import Solved
-from cvx_mimo._solve.dispatch import solve_problem
+from cvx_mimo._plugin.sum_power_mac import SumPowerMAC, fixed_formulation
+from cvx_mimo._solvers.router import solve_problem
 
-STATUS = {  # from best to worst
+STATUS = {
     "optimal": cp.OPTIMAL,
     "stalled": cp.OPTIMAL_INACCURATE,
     "iteration_limit": cp.USER_LIMIT,
@@ -26,14 +31,14 @@ STATUS = {  # from best to worst
 }
 
 
-def solve(
+def cgp(
     problem: cp.Problem,
     *,
     algorithm: str = "cgp",
     tol: float = 1e-8,
     max_iters: int | None = None,
     time_limit: float | None = None,
-    start: Any = None,
+    start: PerUser | None = None,
     history: bool = False,
     verbose: bool = False,
     options: Mapping[str, Any] | None = None,
@@ -41,21 +46,47 @@ def solve(
     solver: str | None = None,
     fallback: str | None = None,
 ) -> float:
+    """What ``problem.solve(method="cgp", ...)`` runs. It sets the variables, the duals and the status.
+
+    ``problem.solver_stats.extra_stats`` is then the `Result` of the model's capacity term, or a tuple of them if there
+    are several. A status other than ``optimal``, ``infeasible`` or ``unbounded`` comes with a warning.
+
+    Args:
+        problem: A `SumPowerMAC`, a hand-written capacity model, or a larger model that holds capacity terms.
+        algorithm: ``"cgp"``, or one of the published methods.
+        tol: The relative gap that ``optimal`` proves.
+        max_iters: A limit on iterations; for a larger model, on rounds.
+        time_limit: A limit on seconds, checked between iterations.
+        start: Covariances for a model with one capacity term, projected if they are not feasible.
+        history: Record the value and the bound at each iteration.
+        verbose: Print them.
+        options: The algorithm's own constants.
+        warm_start: Start from the variables' current values.
+        solver: The solver for the rest of a larger model. The default is Clarabel, or HiGHS if there are integers.
+        fallback: A conic solver for a model that would otherwise be refused. Its answer has no proof.
+
+    Returns:
+        The objective's value. As in CVXPY, it is infinite if the model is infeasible or unbounded.
+
+    Raises:
+        StructureError: If the method does not cover the model. The message names the term, and says what to write.
+        cvxpy.error.ParameterError: If a Parameter has no value.
+        cvxpy.error.SolverError: If the solver for the rest of a larger model fails.
+        ValueError: If an option or the model's data is bad.
+    """
     began = time.perf_counter()
-    if solver is not None or fallback is not None:
-        solver, fallback = installed(solver, "solver"), installed(fallback, "fallback")
+    solver, fallback = installed(solver, "solver"), installed(fallback, "fallback")
     choices = (algorithm, tol, max_iters, time_limit, start, history, verbose, options)
-    if isinstance(problem, SumPowerMAC) and problem._pieces.has_fixed_power:
-        pieces = problem._pieces
-        data = pieces.problem()
+    if formulation := fixed_formulation(problem):
+        data = formulation.problem()
         settings = read_settings(data.channels, *choices)
         if warm_start and start is None:
-            settings = settings._replace(start=pieces.covariances())
+            settings = settings._replace(start=formulation.covariances())
         ready = time.perf_counter()
-        result = solve_problem(data, settings)
-        pieces.hold(result)
-        outcome, value = Outcome(STATUS[result.status], result.iterations, (result,)), result.value
-        variables = None
+        solution = solve_problem(data, settings)
+        formulation.hold(solution)
+        outcome = Outcome(STATUS[solution.status], solution.iterations, (solution,))
+        value, variables = solution.value, None
     else:
         try:
             model = Model(problem)
@@ -70,15 +101,18 @@ def solve(
             require_room_for_log_dets(problem, fallback)
             warnings.warn(f"handing the model to {fallback}, whose answer has no proof: {error}", stacklevel=3)
             return problem.solve(solver=fallback, verbose=verbose, warm_start=warm_start)
-        value = model.value([r.value for r in outcome.results]) if outcome.results else _no_answer(problem, outcome)
+        rates = [solution.value for solution in outcome.solutions]
+        value = model.value(rates) if rates else _no_answer(problem, outcome)
         variables = model.outline.layout.variables.values() if model.is_all_covariances else problem.variables()
 
-    results = outcome.results[0] if len(outcome.results) == 1 else outcome.results or None
-    stats = compat.SolverStats("CGP", time.perf_counter() - ready, ready - began, outcome.rounds, results)
+    results = tuple(map(result_of, outcome.solutions))
+    extra_stats = results[0] if len(results) == 1 else results or None
+    stats = compat.SolverStats("CGP", time.perf_counter() - ready, ready - began, outcome.rounds, extra_stats)
     compat.record(problem, outcome.status, value, stats, variables)
     if outcome.remark or outcome.status in (cp.USER_LIMIT, cp.OPTIMAL_INACCURATE):
         remark = outcome.remark or f"it stopped short of tol after {outcome.rounds} iterations"
-        warnings.warn(f"cgp ended as {outcome.status}: {remark}", stacklevel=3 + isinstance(problem, SumPowerMAC))
+        caller = 4 if isinstance(problem, SumPowerMAC) else 3  # its own `solve` adds a frame
+        warnings.warn(f"cgp ended as {outcome.status}: {remark}", stacklevel=caller)
     return value
 
 
@@ -94,13 +128,13 @@ def solve_model(model: Model, settings: Settings, solver: str | None = None, war
     answers, deadline = [], time.perf_counter() + settings.time_limit
     for term, start, price in zip(model.terms, starts, prices, strict=True):
         time_left = max(deadline - time.perf_counter(), 0)
-        result = solve_problem(term.problem(term.power or 0.0), settings._replace(start=start, time_limit=time_left))
-        answers.append(Solved(result, price, price * result.marginal))
+        solution = solve_problem(term.problem(term.power or 0.0), settings._replace(start=start, time_limit=time_left))
+        answers.append(Solved(solution, price, price * solution.marginal))
     model.write(answers)
-    results = tuple(answer.result for answer in answers)
-    worst = max((result.status for result in results), key=list(STATUS).index)
-    bound = model.value([result.upper_bound for result in results])
-    return Outcome(STATUS[worst], max(result.iterations for result in results), results, bound=bound)
+    solutions = tuple(answer.solution for answer in answers)
+    status = STATUS[worst(solution.status for solution in solutions)]
+    bound = model.value([solution.upper_bound for solution in solutions])
+    return Outcome(status, max(solution.iterations for solution in solutions), solutions, bound=bound)
 
 
 def installed(solver: str | None, argument: str) -> str | None:

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from cvx_mimo._api.stored import Stored
 from cvx_mimo._table import format_table
 
 
@@ -28,8 +29,20 @@ class Answer(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Row:
-    """One solver's line of a report. The numbers are NaN if it gave no answer."""
+class Row(Stored):
+    """One solver's line of a report. The numbers are NaN if it gave no answer.
+
+    Attributes:
+        solver: Its name.
+        agrees: Whether its answer held.
+        verdict: Who is wrong, and how.
+        status: What the solver reported.
+        claimed: The value that it reported.
+        attained: The value at the feasible point nearest to its own.
+        infeasibility: Its point's worst breach of a constraint, relatively.
+        seconds: The whole solve, compilation by CVXPY included.
+        distance: From the claimed value to the certified interval, relatively; negative below it.
+    """
 
     solver: str
     agrees: bool
@@ -40,17 +53,19 @@ class Row:
     infeasibility: float = math.nan
     seconds: float = math.nan
     distance: float = math.nan
-    """From the claimed value to the certified interval, relatively; negative below it."""
 
 
 @dataclass(frozen=True, repr=False)
-class Report:
-    """What ``cm.validate`` found. It prints as a table."""
+class Report(Stored):
+    """What `validate` found. It prints as a table.
+
+    Attributes:
+        interval: The optimum lies between these, by arithmetic that shares nothing with the engine.
+        rows: ``"CGP"`` first, then each conic solver.
+    """
 
     interval: tuple[float, float]
-    """The optimum lies between these, by the harness's own arithmetic."""
     rows: tuple[Row, ...]
-    """``"CGP"`` first, then each conic solver."""
 
     @property
     def agrees(self) -> bool:

@@ -1,30 +1,44 @@
 """Solves a problem both ways, and scores every answer in plain NumPy."""
 
+from __future__ import annotations
+
 import time
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
+from cvx_mimo._core.certificate import audit
+from cvx_mimo._core.rate import traces
+from cvx_mimo._core.solution import Settings
 from cvx_mimo._inputs.numbers import scalar
-from cvx_mimo._inputs.problem import Settings
-from cvx_mimo._model.certificate import audit
-from cvx_mimo._model.rate import traces
+from cvx_mimo._inputs.problem import read_settings
 from cvx_mimo._plugin import compat, method
 from cvx_mimo._plugin.conic import FIRST_ORDER_SOLVERS, require_room_for_log_dets
-from cvx_mimo._plugin.problem import SumPowerMAC
+from cvx_mimo._plugin.formulation import Formulation
 from cvx_mimo._plugin.recognise.affine import Values
 from cvx_mimo._plugin.recognise.model import Model
 from cvx_mimo._plugin.recognise.terms import Term
 from cvx_mimo._plugin.report import Answer, Judge, Report, Row
-from cvx_mimo._solve.dispatch import solve_problem
-from cvx_mimo._solve.engine import engine
+from cvx_mimo._plugin.sum_power_mac import SumPowerMAC, at_current_power, fixed_formulation, formulation_of
+from cvx_mimo._solvers.compiled import engine
+from cvx_mimo._solvers.router import solve_problem
 
 PROVEN_GAP = 1e-6
 
 
-def validate(prob: cp.Problem, *, solvers: Sequence[str] | None = None, rtol: float | None = None) -> Report:
+def validate(
+    prob: cp.Problem,
+    *,
+    solvers: Sequence[str] | None = None,
+    rtol: float | None = None,
+    tol: float = 1e-8,
+    max_iters: int | None = None,
+    time_limit: float | None = None,
+    verbose: bool = False,
+) -> Report:
     """Solves `prob` with ``method="cgp"`` and with conic solvers, and scores every answer from its covariances.
 
     Args:
@@ -32,9 +46,18 @@ def validate(prob: cp.Problem, *, solvers: Sequence[str] | None = None, rtol: fl
         solvers: The names of the conic solvers. The default is SCS and Clarabel.
         rtol: How far a conic answer may lie from the certified interval and from feasible, relatively.
             The default is 1e-3 for SCS and 1e-5 for interior-point solvers.
+        tol: For ``"cgp"``: the relative gap to prove. The conic solvers run at their own defaults.
+        max_iters: For ``"cgp"``: a limit on iterations.
+        time_limit: For ``"cgp"``: a limit on seconds.
+        verbose: Let every solver print its progress.
 
     Returns:
-        A report that prints as a table, with `agrees`, `interval` and `rows`.
+        A report that prints as a table, with `agrees`, `interval` and `rows`. A conic solver that fails gets a row.
+
+    Raises:
+        StructureError: If ``"cgp"`` does not cover the model.
+        ValueError: If an argument is bad.
+        TypeError: If `prob` is not a ``cp.Problem``.
 
     Example:
         >>> cm.validate(cm.SumPowerMAC(cm.rayleigh(5, 2, 3, rng=0), 10.0)).agrees
@@ -46,12 +69,13 @@ def validate(prob: cp.Problem, *, solvers: Sequence[str] | None = None, rtol: fl
     if not names:
         raise ValueError("solvers must name at least one solver")
     rtol = None if rtol is None else scalar(rtol, "rtol", positive=True)
+    settings = read_settings(None, tol=tol, max_iters=max_iters, time_limit=time_limit, verbose=verbose)
     engine()  # before any clock starts
-    is_plain = isinstance(prob, SumPowerMAC) and prob._pieces.has_fixed_power
-    leaves = [] if is_plain else [*prob.variables(), *(v for c in prob.constraints for v in c.dual_variables)]
+    formulation = fixed_formulation(prob)
+    leaves = [] if formulation else [*prob.variables(), *(v for c in prob.constraints for v in c.dual_variables)]
     with warnings.catch_warnings(), compat.values_kept(leaves):
         warnings.simplefilter("ignore")
-        subject = _Plain(prob) if isinstance(prob, SumPowerMAC) and is_plain else _General(prob)
+        subject = _Plain(formulation, settings) if formulation else _General(prob, settings)
         ours, claimed_bound = subject.solve_by_cgp()
         judge, answers, rows = Judge(ours, subject.scale(ours), subject.sign), [], []
         for name in map(str.upper, names):
@@ -65,7 +89,8 @@ def validate(prob: cp.Problem, *, solvers: Sequence[str] | None = None, rtol: fl
                 rows.append(judge.their_row(name, answers[-1], rtol or (1e-3 if name in FIRST_ORDER_SOLVERS else 1e-5)))
     # The answer to a larger model cannot be projected, and one that is barely infeasible may rightly pass a bound.
     witnesses = [a for a in answers if subject.is_direct or (not ours.has_point and a.infeasibility <= 1e-9)]
-    return Report(judge.interval, (judge.our_row(ours, claimed_bound, witnesses, PROVEN_GAP, subject.rounding), *rows))
+    our_row = judge.our_row(ours, claimed_bound, witnesses, max(PROVEN_GAP, settings.tol), subject.rounding)
+    return Report(judge.interval, (our_row, *rows))
 
 
 class _Plain:
@@ -73,33 +98,34 @@ class _Plain:
 
     sign, rounding, is_direct = 1.0, 1e-9, True
 
-    def __init__(self, prob: SumPowerMAC) -> None:
-        self.prob = prob
+    def __init__(self, formulation: Formulation, settings: Settings) -> None:
+        self.formulation, self.settings = formulation, settings
 
     def scale(self, ours: Answer) -> float:
         return ours.attained
 
     def solve_by_cgp(self) -> tuple[Answer, float]:
-        twin = self.prob._at_current_power()
-        return self._score(twin, _seconds(twin, method="cgp")), twin.solver_stats.extra_stats.upper_bound
+        twin = at_current_power(self.formulation)
+        limits = {name: getattr(self.settings, name) for name in ("tol", "max_iters", "time_limit", "verbose")}
+        return self._score(twin, _seconds(twin, method="cgp", **limits)), twin.solver_stats.extra_stats.upper_bound
 
     def solve_by(self, solver: str) -> Answer:
-        twin = self.prob._at_current_power()
-        return self._score(twin, _seconds(twin, solver=solver))
+        twin = at_current_power(self.formulation)
+        return self._score(twin, _seconds(twin, solver=solver, verbose=self.settings.verbose))
 
     def _score(self, twin: SumPowerMAC, seconds: float) -> Answer:
-        Q = twin._pieces.covariances()
+        Q = formulation_of(twin).covariances()
         if Q is None:
             raise cp.error.SolverError(f"its status is {twin.status}")
-        proof, infeasibility = audit(twin._pieces.problem(), Q)
+        proof, infeasibility = audit(formulation_of(twin).problem(), Q)
         return Answer(twin.status, twin.value, proof.value, proof.upper_bound, infeasibility, seconds)
 
 
 class _General:
     """Any other model. The solvers take turns at its variables."""
 
-    def __init__(self, prob: cp.Problem) -> None:
-        self.prob, self.began = prob, time.perf_counter()
+    def __init__(self, prob: cp.Problem, settings: Settings) -> None:
+        self.prob, self.settings, self.began = prob, settings, time.perf_counter()
         self.model = Model(cp.Problem(prob.objective, prob.constraints))
         self.sign, self.is_direct = self.model.outline.sign, self.model.rate_prices() is not None
         self.rounding = 1e-9 if self.is_direct else PROVEN_GAP
@@ -113,12 +139,14 @@ class _General:
         return max(abs(value - objective.offset.real.item()), 1e-2 * objective.magnitudes(self.sizes).item())
 
     def solve_by_cgp(self) -> tuple[Answer, float]:
-        outcome = method.solve_model(self.model, Settings())
+        outcome = method.solve_model(self.model, self.settings)
         seconds = time.perf_counter() - self.began
         self.sizes = outcome.sizes
-        if not outcome.results:
+        if not outcome.solutions:
             return Answer.without_point(outcome.status, seconds), np.nan
-        answer = self._score(outcome.status, self.model.value([result.value for result in outcome.results]), seconds)
+        answer = self._score(
+            outcome.status, self.model.value([solution.value for solution in outcome.solutions]), seconds
+        )
         if not self.is_direct:  # only the master bounds a larger model
             answer = answer._replace(bound=max(self.sign * outcome.bound, answer.attained))
         return answer, self.sign * outcome.bound
@@ -126,7 +154,7 @@ class _General:
     def solve_by(self, solver: str) -> Answer:
         require_room_for_log_dets(self.prob, solver)
         twin = cp.Problem(self.prob.objective, self.prob.constraints)
-        seconds = _seconds(twin, solver=solver)
+        seconds = _seconds(twin, solver=solver, verbose=self.settings.verbose)
         if twin.status not in cp.settings.SOLUTION_PRESENT:
             return Answer.without_point(twin.status, seconds)
         return self._score(twin.status, twin.value, seconds)
@@ -143,7 +171,7 @@ class _General:
         power = term.power
         if Q is None:  # the atom shows no covariances, so it is given the best ones for its power
             power = max(term.supply.value({}).item(), 0.0) if term.supply else 0.0
-            Q = solve_problem(term.problem(power), Settings())._blocks
+            Q = solve_problem(term.problem(power), Settings()).Q
         problem = term.problem(max(float(traces(Q).sum()), 0.0) if power is None else power)
         proof, breach = audit(problem, Q)
         if term.power is None:  # against the size of its rate, since a term may rightly get no power at all
@@ -152,7 +180,7 @@ class _General:
         return proof.value, proof.upper_bound, breach
 
 
-def _seconds(prob: cp.Problem, **how: str) -> float:
+def _seconds(prob: cp.Problem, **how: Any) -> float:
     began = time.perf_counter()
     prob.solve(**how)
     return time.perf_counter() - began

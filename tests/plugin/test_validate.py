@@ -1,5 +1,3 @@
-import dataclasses
-
 import cvxpy as cp
 import pytest
 from pytest import approx
@@ -27,13 +25,13 @@ def test_agrees_and_leaves_the_problem_as_it_was(prob):
     [
         (lambda r: {"value": 1.001 * r.value, "upper_bound": 1.001 * r.upper_bound}, "does not attain"),
         (lambda r: {"upper_bound": 0.99 * r.value}, "upper bound is below"),
-        (lambda r: {"_kept": 1.01 * r._blocks}, "infeasible"),
-        (lambda r: {"_kept": r._blocks[:, ::-1]}, "not proven optimal"),
+        (lambda r: {"Q": 1.01 * r.Q}, "infeasible"),
+        (lambda r: {"Q": r.Q[:, ::-1]}, "not proven optimal"),
     ],
 )
 def test_catches_a_wrong_cgp(prob, monkeypatch, spoil, verdict):
     solve = method.solve_problem
-    monkeypatch.setattr(method, "solve_problem", lambda *args: dataclasses.replace(r := solve(*args), **spoil(r)))
+    monkeypatch.setattr(method, "solve_problem", lambda *args: (r := solve(*args))._replace(**spoil(r)))
     report = cm.validate(prob, solvers=["CLARABEL"])
     assert not report.agrees and verdict in report.rows[0].verdict
     assert report.rows[1].agrees

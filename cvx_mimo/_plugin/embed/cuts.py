@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvx_mimo._inputs.numbers import Array
-from cvx_mimo._inputs.problem import SNR_RANGE, Settings
-from cvx_mimo._plugin.pieces import typical_power
+from cvx_mimo._core.arrays import Array
+from cvx_mimo._core.problem import SNR_RANGE
+from cvx_mimo._core.solution import Settings, Solution
+from cvx_mimo._plugin.formulation import typical_power
 from cvx_mimo._plugin.recognise.terms import Term
-from cvx_mimo._result import Result
-from cvx_mimo._solve.dispatch import solve_problem
+from cvx_mimo._solvers.router import solve_problem
 
 BOX = 1e3
 """Powers stay within this many units. No ray proves a logarithm unbounded, so a solver would not notice."""
@@ -44,32 +44,31 @@ class Cell:
         self.term, self._settings = term, settings._replace(start=start)
         self.cuts: list[Cut] = []
         self.all_optimal = True
-        H = term.channels.H
         self.typical = typical_power(term.channels)
         self.unit = min(self.typical, term.most_power) or self.typical
         self.ceiling = SNR_RANGE[1] / 100 / term.channels.energy if term.channels.energy else 1e16
         # tr(G Q) = Σ e / (1 + e) over the nonzero eigenvalues e of S − I, so it stays under their number.
         heaviest = 1.0 if term.weights is None else term.weights.max() or 1.0
-        self._streams = float(heaviest * min(H.shape[3], sum(term.channels.rx)))
-        self.result: Result
+        self._streams = float(heaviest * term.channels.most_streams)
+        self.solution: Solution
 
     @property
     def varies(self) -> bool:
         return self.term.power is None
 
-    def solve(self, power: float | None = None) -> Result:
+    def solve(self, power: float | None = None) -> Solution:
         """Solves the term at `power`, or else at its constant power or its unit, and keeps the cut."""
         if power is None:
             power = self.unit if self.term.power is None else self.term.power
-        self.result = result = solve_problem(self.term.problem(power), self._settings)
-        self._settings = self._settings._replace(start=result._blocks if power else None)
-        self.all_optimal &= result.status == "optimal"
+        self.solution = solution = solve_problem(self.term.problem(power), self._settings)
+        self._settings = self._settings._replace(start=solution.Q if power else None)
+        self.all_optimal &= solution.status == "optimal"
         if self.varies:
-            streams = max(self._streams, result.marginal * power * (1 + 1e-12))
-            self.cuts.append(Cut(power, result.upper_bound, result.marginal, streams))
+            streams = max(self._streams, solution.marginal * power * (1 + 1e-12))
+            self.cuts.append(Cut(power, solution.upper_bound, solution.marginal, streams))
         else:
-            self.cuts = [Cut(0.0, result.upper_bound, 0.0, np.inf)]
-        return result
+            self.cuts = [Cut(0.0, solution.upper_bound, 0.0, np.inf)]
+        return solution
 
     def stated(self, logarithmic: bool) -> list[Cut]:
         """The cuts as the master can take them."""

@@ -5,7 +5,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvx_mimo._inputs.numbers import Array
+from cvx_mimo._core.arrays import Array
 from cvx_mimo._plugin.parameters import value_of
 
 # Scaling all arguments of these scales the value alike. The classes change their names between CVXPY versions.

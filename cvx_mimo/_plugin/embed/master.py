@@ -8,11 +8,11 @@ import cvxpy as cp
 import numpy as np
 from scipy.sparse import issparse
 
-from cvx_mimo._inputs.numbers import Array
+from cvx_mimo._core.arrays import Array, finite
 from cvx_mimo._plugin import compat
 from cvx_mimo._plugin.embed.cuts import BOX, Cell
 from cvx_mimo._plugin.embed.homogeneous import CONES, EXTREMA, in_units
-from cvx_mimo._plugin.embed.sizes import Sizes, finite, is_integer
+from cvx_mimo._plugin.embed.sizes import Sizes, is_integer
 from cvx_mimo._plugin.errors import NotConvexError, quote
 from cvx_mimo._plugin.parameters import value_of
 from cvx_mimo._plugin.recognise.affine import Affine, dense
@@ -56,7 +56,7 @@ class Master:
             # The minimum of one entry is concave like the rate, so CVXPY holds the model to the same rules.
             rate = self.rate_units[j] * cp.min(self.rate[j : j + 1])
             if cell.term.supply is not None and not cell.varies:
-                rate = cp.Constant(cell.result.value if cell.cuts else 1.0)
+                rate = cp.Constant(cell.solution.value if cell.cuts else 1.0)
             self._replacements |= cell.term.shown(rate)
 
         self.objective = self._rebuild(model.outline.objective) * (model.outline.sign / sizes.objective)
@@ -125,10 +125,10 @@ class Master:
             for (j, cut), multiplier in zip(self._cuts, multipliers, strict=True):
                 price = multiplier * self.sizes.objective / self.rate_units[j]
                 rate_prices[j] += price
-                power_prices[j] += price * cut.slope_at(self.cells[j].result.power)
+                power_prices[j] += price * cut.slope_at(self.cells[j].solution.problem.power)
             power_prices += (self._floor.dual_value - self._box.dual_value) * self.sizes.objective / self.units
         return [
-            Solved(cell.result, rate_price, power_price if cell.varies else rate_price * cell.result.marginal)
+            Solved(cell.solution, rate_price, power_price if cell.varies else rate_price * cell.solution.marginal)
             for cell, rate_price, power_price in zip(self.cells, rate_prices, power_prices, strict=True)
         ]
 

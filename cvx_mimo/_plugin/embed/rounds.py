@@ -7,15 +7,14 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from cvx_mimo._inputs.numbers import Array
-from cvx_mimo._inputs.problem import Settings
+from cvx_mimo._core.arrays import Array
+from cvx_mimo._core.solution import Settings, Solution
 from cvx_mimo._plugin import compat
 from cvx_mimo._plugin.embed.cuts import BOX, Cell
 from cvx_mimo._plugin.embed.master import Master
 from cvx_mimo._plugin.embed.sizes import MAX_SHRINK, Sizes, is_integer
 from cvx_mimo._plugin.recognise.affine import Values
 from cvx_mimo._plugin.recognise.model import Model
-from cvx_mimo._result import Result
 
 MAX_ROUNDS = 200
 WELL_SCALED = 30.0
@@ -29,7 +28,7 @@ LEAST_UNIT = 1e-12  # against a term's typical power
 class Outcome(NamedTuple):
     status: str
     rounds: int
-    results: tuple[Result, ...] = ()
+    solutions: tuple[Solution, ...] = ()
     """One for each term, if the variables have been set."""
     remark: str = ""
     bound: float = np.nan
@@ -83,7 +82,7 @@ class Rounds:
                     return Outcome(cp.UNBOUNDED, count, remark=f"the objective still improves {runaway}")
                 # Power that costs nothing may drift upwards; that matters only if it earns something.
                 if growth <= WELL_SCALED or bound <= best + 1e-7 * master.sizes.objective:
-                    sure = status == cp.OPTIMAL and all(cell.result.status == "optimal" for cell in self.cells)
+                    sure = status == cp.OPTIMAL and all(cell.solution.status == "optimal" for cell in self.cells)
                     return self._finish(master, cp.OPTIMAL if sure else cp.OPTIMAL_INACCURATE, count, bound)
                 best = bound
             if time.perf_counter() >= deadline:
@@ -123,11 +122,11 @@ class Rounds:
     def _rescale(self, master: Master) -> tuple[float, float]:
         """Takes the units that the answer suggests; returns the largest factors by which any rose and fell."""
         varying = [cell for cell in self.cells if cell.varies]
-        most_power = max((cell.result.power for cell in varying), default=0.0)
-        most_rate = max(cell.result.value for cell in self.cells)
+        most_power = max((cell.solution.problem.power for cell in varying), default=0.0)
+        most_rate = max(cell.solution.value for cell in self.cells)
         for cell in varying:
-            idle = IDLE_SHARE * min(most_power, most_rate / (cell.result.marginal or 1e-200))
-            cell.unit = max(cell.result.power, idle, MAX_SHRINK * cell.unit, LEAST_UNIT * cell.typical)
+            idle = IDLE_SHARE * min(most_power, most_rate / (cell.solution.marginal or 1e-200))
+            cell.unit = max(cell.solution.problem.power, idle, MAX_SHRINK * cell.unit, LEAST_UNIT * cell.typical)
         self.sizes, old = Sizes(self.model, self.cells, master.seen(), master.sizes), master.sizes
         powers = np.array([cell.unit for cell in self.cells]) / master.units
         ratios = np.concatenate([powers, *(np.ravel(self.sizes.of[key] / old.of[key]) for key in old.variables)])
@@ -154,28 +153,28 @@ class Rounds:
 
     def _runaway(self) -> str:
         """What has grown past any sense, if anything has."""
-        if any(cell.varies and cell.result.power > 0.9 * cell.ceiling for cell in self.cells):
+        if any(cell.varies and cell.solution.problem.power > 0.9 * cell.ceiling for cell in self.cells):
             return "at an SNR of 160 dB"
         return "with a variable past 1e60" * any(self.sizes.of[key].max() > 1e60 for key in self.sizes.variables)
 
     def _finish(self, master: Master, status: str, count: int, bound: float) -> Outcome:
         duals, remark = self.continuous and master.has_duals, ""
         self.model.write(master.settle(duals=duals), duals=duals)
-        results = tuple(cell.result for cell in self.cells)
+        solutions = tuple(cell.solution for cell in self.cells)
         # The solver's word is not enough: the user's own constraints must hold, with the rates that are attained.
         floors = master.negligible()
-        breach = max(self.model.breach([result.value for result in results], floors), self._overspent(results))
+        breach = max(self.model.breach([solution.value for solution in solutions], floors), self._overspent(solutions))
         if status == cp.OPTIMAL and breach > max(MAX_BREACH, 1e3 * self.settings.tol):
             status, remark = cp.OPTIMAL_INACCURATE, "the master's point breaks a constraint; tighten any huge bounds"
-        return Outcome(status, count, results, remark, self.model.outline.sign * bound, floors)
+        return Outcome(status, count, solutions, remark, self.model.outline.sign * bound, floors)
 
-    def _overspent(self, results: tuple[Result, ...]) -> float:
+    def _overspent(self, solutions: tuple[Solution, ...]) -> float:
         """By how many units any atom's power exceeds its argument."""
-        shown = self.model.shown([result.value for result in results])
+        shown = self.model.shown([solution.value for solution in solutions])
         supplies = [(cell, cell.term.supply) for cell in self.cells if cell.varies and cell.term.supply is not None]
         return max(
             (
-                (c.result.power - supply.value(shown).item()) / max(c.unit, np.abs(supply.offset).item())
+                (c.solution.problem.power - supply.value(shown).item()) / max(c.unit, np.abs(supply.offset).item())
                 for c, supply in supplies
             ),
             default=0.0,

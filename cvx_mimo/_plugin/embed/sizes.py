@@ -10,7 +10,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvx_mimo._inputs.numbers import Array
+from cvx_mimo._core.arrays import Array, finite
 from cvx_mimo._plugin.embed.cuts import Cell
 from cvx_mimo._plugin.recognise.affine import Affine, Values
 from cvx_mimo._plugin.recognise.model import Model
@@ -144,10 +144,6 @@ class Sizes:
 
 def is_integer(variable: cp.Variable) -> bool:
     return bool(variable.attributes["boolean"] or variable.attributes["integer"])
-
-
-def finite(values: Array) -> Array:
-    return np.where(np.isfinite(values), values, 0)
 
 
 def _inverse(values: Array) -> Array:

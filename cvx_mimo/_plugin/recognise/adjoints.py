@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from cvx_mimo._inputs.numbers import Array, herm
+from cvx_mimo._core.arrays import Array, herm
 from cvx_mimo._plugin import compat
 from cvx_mimo._plugin.errors import StructureError, quote
 

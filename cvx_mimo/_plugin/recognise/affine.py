@@ -11,9 +11,9 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse
 
-from cvx_mimo._inputs.numbers import Array
+from cvx_mimo._core.arrays import Array
 from cvx_mimo._plugin import compat
-from cvx_mimo._plugin.atom import SumCapacity
+from cvx_mimo._plugin.capacity_atom import SumCapacity
 from cvx_mimo._plugin.errors import StructureError, quote
 from cvx_mimo._plugin.parameters import value_of
 from cvx_mimo._plugin.recognise.adjoints import ADDITIVE, RULES, probe

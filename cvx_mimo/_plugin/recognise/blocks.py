@@ -12,10 +12,10 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
-from cvx_mimo._inputs.numbers import Array, herm, hermitian_part
-from cvx_mimo._model.hermitian import embedded, hermitian_basis
+from cvx_mimo._core.arrays import Array, herm, hermitian_part
+from cvx_mimo._core.hermitian import embedded, hermitian_basis
 from cvx_mimo._plugin.errors import StructureError, quote
-from cvx_mimo._plugin.pieces import Pieces
+from cvx_mimo._plugin.formulation import Formulation
 from cvx_mimo._plugin.recognise.layout import Layout, conformed, same
 from cvx_mimo._plugin.recognise.statements import Statement
 
@@ -47,15 +47,17 @@ class Blocks:
         self._payments.append(partial(_pay_cone, statement, (slice(None), slice(None)), block, side, False))
         return True
 
-    def add_pieces(self, pieces: Pieces) -> range:
+    def add_formulation(self, formulation: Formulation) -> range:
         """The blocks of a `SumPowerMAC`, whose variable holds their coordinates."""
-        start, first = self.layout.spans[id(pieces.variable)].start, len(self._sides)
-        for user in range(pieces.data.H.shape[1]):
-            where, basis = pieces.coordinates.of_user(user)
+        start, first = self.layout.spans[id(formulation.variable)].start, len(self._sides)
+        for user in range(formulation.data.H.shape[1]):
+            where, basis = formulation.coordinates.of_user(user)
             coordinate, position = np.nonzero(flat := basis.reshape(len(basis), -1))
             values, entries = flat[coordinate, position], start + where.start + coordinate
-            is_real = not pieces.coordinates.is_complex
-            self._add(basis.shape[1], is_real, entries, position, values.conj() / pieces.unit, values * pieces.unit)
+            is_real = not formulation.coordinates.is_complex
+            self._add(
+                basis.shape[1], is_real, entries, position, values.conj() / formulation.unit, values * formulation.unit
+            )
         return range(first, len(self._sides))
 
     def add_probed(self, statement: Statement) -> bool:

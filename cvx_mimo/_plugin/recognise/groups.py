@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
-from cvx_mimo._inputs.numbers import Array, herm
+from cvx_mimo._core.arrays import Array, herm
 from cvx_mimo._plugin.errors import NotConvexError, StructureError, quote
 from cvx_mimo._plugin.recognise.affine import Affine
 from cvx_mimo._plugin.recognise.layout import MATCH

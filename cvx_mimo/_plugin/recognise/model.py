@@ -6,8 +6,8 @@ from weakref import WeakKeyDictionary
 import cvxpy as cp
 import numpy as np
 
+from cvx_mimo._core.arrays import Array, herm, hermitian_part
 from cvx_mimo._inputs.channels import read_channels
-from cvx_mimo._inputs.numbers import Array, herm, hermitian_part
 from cvx_mimo._plugin.errors import NotConvexError, StructureError, quote
 from cvx_mimo._plugin.recognise.affine import Values
 from cvx_mimo._plugin.recognise.groups import Group, group_signals
@@ -35,7 +35,7 @@ class Model:
             for key in affine.inputs.keys() & outline.hypographs.keys():
                 raise StructureError(f"{quote(affine.inputs[key])} may appear only in one log_det and in its bound")
         rows = Rows(reading, sites)
-        self._groups = group_signals(reading, [affine for affine, _ in sites]) + self._groups_of_pieces()
+        self._groups = group_signals(reading, [affine for affine, _ in sites]) + self._groups_of_formulations()
         owner = self._owners(rows)
         entries = _members(owner[rows.blocks], len(self._groups))
         self.terms = [
@@ -106,22 +106,24 @@ class Model:
         for group, solved in zip(self._groups, answers, strict=False):
             for signal, share in group.shares.items():
                 signal.settle_hypograph(x, share * solved.rate_price)
-        for pieces, users in self._reading.of_pieces.items():
-            pieces.pay_cones(slack[users] if duals else None)
+        for formulation, users in self._reading.of_formulations.items():
+            formulation.set_cone_duals(slack[users] if duals else None)
         for statement in [*self.outline.statements, *(h.statement for h in self.outline.hypographs.values())]:
             if not duals:
                 clear_dual(statement.constraint)
             elif statement.number is not None and statement.sense != "other":
                 statement.pay()
 
-    def _groups_of_pieces(self) -> list[Group]:
+    def _groups_of_formulations(self) -> list[Group]:
         groups = []
-        for pieces, users in self._reading.of_pieces.items():
+        for formulation, users in self._reading.of_formulations.items():
             if any(np.isin(signal.heard, users).any() for signal in self._reading.signals):
                 raise StructureError("a log_det holds the covariances `prob.Q` of a rate that is also in the model")
-            outputs = {id(node): (1.0, 0.0) for node in self.outline.rates[pieces]}
-            H, plain = pieces.data.H[0], np.zeros(len(users), bool)
-            groups.append(Group("prob.rate", np.array(users), H, plain, outputs, {}, pieces.data.weights, pieces.unit))
+            outputs = {id(node): (1.0, 0.0) for node in self.outline.rates[formulation]}
+            H, plain = formulation.data.H[0], np.zeros(len(users), bool)
+            groups.append(
+                Group("prob.rate", np.array(users), H, plain, outputs, {}, formulation.data.weights, formulation.unit)
+            )
         return groups
 
     def _owners(self, rows: Rows) -> Array:

@@ -5,14 +5,14 @@ from typing import Any
 
 import cvxpy as cp
 
-from cvx_mimo._plugin.atom import SumCapacity
+from cvx_mimo._plugin.capacity_atom import SumCapacity
 from cvx_mimo._plugin.errors import StructureError, quote
-from cvx_mimo._plugin.pieces import Pieces
+from cvx_mimo._plugin.formulation import Formulation
+from cvx_mimo._plugin.rate_atom import UplinkRate
 from cvx_mimo._plugin.recognise.affine import Affine
 from cvx_mimo._plugin.recognise.layout import Layout
 from cvx_mimo._plugin.recognise.signals import Hypograph
 from cvx_mimo._plugin.recognise.statements import Statement
-from cvx_mimo._plugin.uplink_rate import UplinkRate
 
 
 class Outline:
@@ -23,7 +23,7 @@ class Outline:
         self.statements = [Statement(*entry) for entry in sorted(constraints.values(), key=lambda entry: entry[1])]
         self.log_dets: dict[int, tuple[Any, Affine, Hypograph | None]] = {}
         self.atoms: dict[int, tuple[SumCapacity, Affine]] = {}
-        self.rates: dict[Pieces, list[UplinkRate]] = {}
+        self.rates: dict[Formulation, list[UplinkRate]] = {}
         self.sealed: dict[int, Any] = {}
         """The nodes whose arguments hold covariances."""
         for root in [self.objective, *(part for s in self.statements if s.whole is None for part in s.parts)]:
@@ -61,9 +61,9 @@ class Outline:
                 continue
             if isinstance(node, cp.log_det):
                 self.sealed[key], self.log_dets[key] = node, (node, arguments[0], None)
-            elif isinstance(node, UplinkRate) and node.args[0] is node.pieces.variable:
+            elif isinstance(node, UplinkRate) and node.args[0] is node.formulation.variable:
                 self.sealed[key] = node
-                self.rates.setdefault(node.pieces, []).append(node)
+                self.rates.setdefault(node.formulation, []).append(node)
             else:
                 if isinstance(node, SumCapacity):
                     self.atoms.setdefault(key, (node, arguments[0]))
@@ -71,7 +71,7 @@ class Outline:
                     self._find_terms(argument)
 
     def _set_cones_aside(self) -> None:
-        cones = {id(cone) for pieces in self.rates for cone in pieces.cones}
+        cones = {id(cone) for formulation in self.rates for cone in formulation.cones}
         if not cones <= {id(statement.constraint) for statement in self.statements}:
             raise StructureError("the model holds `prob.rate` without all of `prob.constraints`; add them")
         self.statements = [statement for statement in self.statements if id(statement.constraint) not in cones]
@@ -91,7 +91,7 @@ class Outline:
         return None
 
     def _covariance_variables(self) -> Iterator[cp.Variable]:
-        yield from (pieces.variable for pieces in self.rates)
+        yield from (formulation.variable for formulation in self.rates)
         for node, argument, hypograph in self.log_dets.values():
             for key, item in argument.inputs.items():
                 if key in argument.inner:

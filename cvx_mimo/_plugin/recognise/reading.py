@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cvx_mimo._inputs.numbers import Array, herm
+from cvx_mimo._core.arrays import Array, herm
 from cvx_mimo._plugin.errors import StructureError
 from cvx_mimo._plugin.recognise.blocks import Blocks
 from cvx_mimo._plugin.recognise.layout import MATCH
@@ -19,7 +19,7 @@ class Reading:
     def __init__(self, outline: Outline) -> None:
         self.layout = outline.layout
         self.blocks = Blocks(self.layout)
-        self.of_pieces = {pieces: self.blocks.add_pieces(pieces) for pieces in outline.rates}
+        self.of_formulations = {formulation: self.blocks.add_formulation(formulation) for formulation in outline.rates}
         self.open: dict[Statement, Array] = {}
         """The constraints still to account for, and which of their rows."""
         self.parametric = any(affine.parametric for _, affine, _ in outline.log_dets.values())

@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from cvx_mimo._inputs.numbers import Array, herm, hermitian_part
-from cvx_mimo._model.hermitian import embedded
-from cvx_mimo._model.rate import inner
+from cvx_mimo._core.arrays import Array, herm, hermitian_part, inner
+from cvx_mimo._core.hermitian import embedded
 from cvx_mimo._plugin.errors import StructureError, quote
 from cvx_mimo._plugin.recognise.affine import Affine
 from cvx_mimo._plugin.recognise.blocks import Blocks, fold

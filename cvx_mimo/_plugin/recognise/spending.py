@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from cvx_mimo._inputs.numbers import Array, hermitian_part
+from cvx_mimo._core.arrays import Array, hermitian_part
 from cvx_mimo._plugin.errors import StructureError, quote
 from cvx_mimo._plugin.recognise.affine import Affine
 from cvx_mimo._plugin.recognise.layout import MATCH

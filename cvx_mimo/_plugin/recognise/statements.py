@@ -6,7 +6,7 @@ from typing import Any, Literal
 import cvxpy as cp
 import numpy as np
 
-from cvx_mimo._inputs.numbers import Array, hermitian_part
+from cvx_mimo._core.arrays import Array, finite, hermitian_part
 from cvx_mimo._plugin import compat
 from cvx_mimo._plugin.errors import quote
 from cvx_mimo._plugin.recognise.affine import Affine, Values
@@ -71,7 +71,7 @@ class Statement:
             inputs = part.input_values(given)
             values.append(part.at(inputs))
             terms = part.magnitudes({key: np.maximum(np.abs(x), sizes.get(key, 0)) for key, x in inputs.items()})
-            scales.append(terms + np.where(np.isfinite(part.offset), np.abs(part.offset), 0))
+            scales.append(terms + finite(np.abs(part.offset)))
         scale = max(scale.max() for scale in scales)
         if self.sense == "other":
             breach = np.max(self.constraint.copy([cp.Constant(value) for value in values]).violation())

@@ -6,20 +6,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cvx_mimo._inputs.channels import Channels
-from cvx_mimo._inputs.numbers import Array
-from cvx_mimo._inputs.problem import Problem, read_problem
-from cvx_mimo._model.certificate import multipliers
-from cvx_mimo._model.rate import traces
+from cvx_mimo._core.arrays import Array
+from cvx_mimo._core.certificate import multipliers
+from cvx_mimo._core.problem import Channels, Problem
+from cvx_mimo._core.rate import traces
+from cvx_mimo._core.solution import Solution
+from cvx_mimo._inputs.problem import read_problem
 from cvx_mimo._plugin.recognise.affine import Affine
 from cvx_mimo._plugin.recognise.statements import Statement
-from cvx_mimo._result import Result
 
 
 class Solved(NamedTuple):
     """A term's answer, and what the objective would gain from a nat of its rate and from a unit of its power."""
 
-    result: Result
+    solution: Solution
     rate_price: float
     power_price: float
 
@@ -101,26 +101,30 @@ class Term:
 
     def write(self, solved: Solved, blocks: Array, slack: Array) -> None:
         """Fills in this term's `blocks` and their multipliers, and credits its budget and caps."""
-        result, rate_price, power_price = solved
+        solution, rate_price, power_price = solved
         if self.users is None:
             return
-        cap_prices, multiplier = multipliers(result._problem, result._blocks, power_price, rate_price)
-        self.users.place(blocks, self._spent_in_full(result))
+        cap_prices, multiplier = multipliers(solution.problem, solution.Q, power_price, rate_price)
+        self.users.place(blocks, self._spent_in_full(solution))
         self.users.place(slack, multiplier, dual=True)
         if self.budget is not None:
             self.budget.pay(power_price)
         for user, limit in self.cap_limits.items():
             limit.pay(cap_prices[user])
 
-    def _spent_in_full(self, result: Result) -> Array:
+    def _spent_in_full(self, solution: Solution) -> Array:
         """The covariances, plus any power that must be spent although it earns nothing."""
-        Q = result._blocks
-        room = (result.power if self.caps is None else np.minimum(self.caps, result.power)) - traces(Q)
+        Q = solution.Q
+        room = (
+            solution.problem.power if self.caps is None else np.minimum(self.caps, solution.problem.power)
+        ) - traces(Q)
         extra = np.zeros(len(room))
         forced = [user for user, limit in self.cap_limits.items() if limit.exact]
         extra[forced] = room[forced]
-        left = result.power - traces(Q).sum()
-        if (self.power is None or (self.budget is not None and self.budget.exact)) and left > 1e-12 * result.power:
+        left = solution.problem.power - traces(Q).sum()
+        if (
+            self.power is None or (self.budget is not None and self.budget.exact)
+        ) and left > 1e-12 * solution.problem.power:
             extra = room * min(left / room.sum(), 1)
         if not extra.any():
             return Q

@@ -1,0 +1,1 @@
+"""The public calls on arrays, and the types that they return."""

@@ -1,0 +1,127 @@
+"""What a solve returns."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cvx_mimo._api.link import Link, link_of
+from cvx_mimo._api.stored import Stored
+from cvx_mimo._core.arrays import Array, frozen
+from cvx_mimo._core.duality import downlink_beams, uplink_rates
+from cvx_mimo._core.problem import whitened
+from cvx_mimo._core.rate import Rate, traces
+from cvx_mimo._core.solution import Solution, Status
+from cvx_mimo._inputs.problem import read_order
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(Stored):
+    """A feasible point and its proof: ``value <= optimum <= upper_bound``, whatever the status.
+
+    Rates are in nats. With weights, `value` is the weighted sum; with tones, every figure is a total over the tones.
+
+    Attributes:
+        value: The rate that `Q` attains.
+        upper_bound: No feasible point attains more.
+        marginal: The derivative of the optimum in the power.
+        status: ``"optimal"`` only if ``upper_bound - value <= tol * value``. Otherwise ``"iteration_limit"``,
+            ``"time_limit"``, or ``"stalled"`` if the algorithm can get no closer.
+        iterations: What ``max_iters`` limits.
+        algorithm: What ran, such as ``"cgp"`` for the compiled engine. If one solver took over from another, their
+            names are joined by ``+``.
+        history: If asked for, records of `value`, `upper_bound`, `seconds` and line-search `trials`, at the start and
+            after each iteration. Otherwise None.
+    """
+
+    value: float
+    upper_bound: float
+    marginal: float
+    status: Status
+    iterations: int
+    algorithm: str
+    history: np.recarray | None
+    _solution: Solution
+
+    @cached_property
+    def Q(self) -> Array | tuple[Array, ...]:
+        """The covariances of the dual uplink, in the units of power: an array, or a tuple if H was a sequence."""
+        return self._solution.problem.channels.as_given(self._blocks)
+
+    @property
+    def bits(self) -> float:
+        """`value` in bits."""
+        return self.value / math.log(2)
+
+    @property
+    def power(self) -> float:
+        """The budget."""
+        return self._solution.problem.power
+
+    @cached_property
+    def spent(self) -> Array:
+        """Each user's ``tr Q_k``."""
+        return frozen(traces(self._blocks).copy())
+
+    @cached_property
+    def rates(self) -> Array:
+        """Each user's rate, unweighted, in the default order: heaviest first, ties by index."""
+        problem = self._solution.problem
+        return frozen(uplink_rates(problem.H, self._blocks, problem.default_order))
+
+    @cached_property
+    def gradient(self) -> Array | tuple[Array, ...]:
+        """The gradient in the channels, shaped like H and in its units: ``d value = Re vdot(gradient, dH)``."""
+        problem = self._solution.problem
+        slope = Rate.at(problem.H, problem.weights, self._blocks).channel_gradient(self._blocks)
+        return problem.channels.as_given(whitened(slope, problem.channels.whitener), square=False)
+
+    def downlink(self, order: Sequence[int] | None = None) -> Link:
+        """What the base station sends to attain `value` with dirty-paper coding.
+
+        Args:
+            order: The encoding order: ``order[0]`` is encoded first and hears all the others. The default is
+                heaviest first, ties by index. No user may come before a heavier one.
+
+        Returns:
+            The precoders, and the rates that they give.
+
+        Raises:
+            ValueError: If `order` is not such an order, or the problem had `user_power` and so is a real uplink.
+
+        Example:
+            >>> link = cm.solve([[[1, 0.8], [0.5, 2]], [[0.2, 1], [2, 0.5]]], 1.0).downlink([1, 0])
+            >>> link.precoders[0].shape, round(link.value, 4)
+            ((2, 1), 2.2615)
+        """
+        problem = self._solution.problem
+        if problem.caps is not None:
+            raise ValueError(
+                "a result with user_power describes a real uplink and has no downlink; "
+                "for limits on the base station, use cm.solve_downlink"
+            )
+        encoding = read_order(order, problem)
+        return link_of(problem, downlink_beams(problem.H, self._blocks, encoding), encoding)
+
+    @property
+    def _blocks(self) -> Array:
+        if not self._solution.Q.size:
+            raise ValueError("this needs Q, which the batch left out; solve it with keep_Q=True")
+        return self._solution.Q
+
+    def __repr__(self) -> str:
+        return (
+            f"Result({self.status}, value={self.value:.9g} nats ({self.bits:.6g} bits), "
+            f"gap={self.upper_bound - self.value:.1e}, iterations={self.iterations})"
+        )
+
+
+def result_of(solution: Solution) -> Result:
+    _, _, value, upper_bound, marginal, status, iterations, algorithm, history = solution
+    if history is not None:
+        history.setflags(write=False)
+    return Result(value, upper_bound, marginal, status, iterations, algorithm, history, solution)

@@ -1,1 +1,0 @@
-"""Where channels come from: random draws and stored files."""

@@ -1,0 +1,183 @@
+"""The weighted sum rate and its derivatives, accurate at any SNR.
+
+With the distinct weights of the users that have power as levels w_1 > w_2 > …, the rate is
+``Σ_l (w_l − w_(l+1)) log det S_l``, where ``S_l = I + Σ H_kᴴ Q_k H_k`` over the users that weigh w_l or
+more. No S is ever formed: at high SNR that would lose the identity. Arrays are ``(tones, users, ...)``.
+"""
+
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from cvx_mimo._core.arrays import Array, herm
+from cvx_mimo._memory import require_memory
+
+BYTES_PER_ENTRY = 128  # of S, while its SVD is taken
+
+
+def traces(Q: Array) -> Array:
+    """Each user's power, over all tones."""
+    return np.einsum("nkaa->k", Q).real
+
+
+def stacked(blocks: Array) -> Array:
+    """All users' rows in one matrix for each tone."""
+    return blocks.reshape(len(blocks), -1, blocks.shape[-1])
+
+
+def root(Q: Array) -> Array:
+    """V with ``Vᴴ V = Q``, leaving out any negative part of Q."""
+    V = np.zeros_like(Q)
+    powered = Q.any(axis=(-2, -1))
+    powers, beams = np.linalg.eigh(Q[powered])
+    V[powered] = np.sqrt(np.maximum(powers, 0))[..., None] * herm(beams)
+    return V
+
+
+class Covariance(NamedTuple):
+    """``S = I + Σ zᴴ z`` for each tone, as the SVD of the rows z."""
+
+    singular: Array
+    basis: Array
+
+    @classmethod
+    def identity(cls, tones: int, tx: int) -> "Covariance":
+        require_memory(BYTES_PER_ENTRY * tones * tx * tx, f"a covariance over tx = {tx} antennas", "use fewer antennas")
+        return cls(np.zeros((tones, tx)), np.broadcast_to(np.eye(tx), (tones, tx, tx)))
+
+    def plus(self, rows: Array) -> "Covariance":
+        known = self.singular[..., None] * self.basis
+        return Covariance(*np.linalg.svd(np.concatenate([rows, known], axis=1), full_matrices=False)[1:])
+
+    @property
+    def log_det(self) -> float:
+        return float(np.log1p(self.singular**2).sum())
+
+    @property
+    def root(self) -> Array:
+        """R with ``Rᴴ R = S``."""
+        return np.hypot(1, self.singular)[..., None] * self.basis
+
+    @property
+    def whitener(self) -> Array:
+        """The inverse of `root`."""
+        return herm(self.basis / np.hypot(1, self.singular)[..., None])
+
+
+class Level(NamedTuple):
+    """One term ``height · log det S`` of a weighted rate."""
+
+    users: Array | slice  # those that weigh more than `floor`, and no more than this level
+    floor: float  # the weight of the next level
+    height: float  # this level's weight less `floor`
+    S: Covariance
+
+
+class Rate:
+    """The rate at ``Q = Vᴴ V``."""
+
+    def __init__(self, H: Array, weights: Array | None, V: Array, *, all_levels: bool = False) -> None:
+        """With `all_levels`, users without power make levels too, so that `curvature` can move them."""
+        tones, users, _, tx = H.shape
+        self.H, self.weights = H, np.ones(users) if weights is None else weights
+        powered = V.any(axis=(0, 2, 3)) | all_levels
+        steps = np.unique(np.append(self.weights[powered], 0))[::-1]
+        require_memory(48 * len(steps) * tones * tx * tx, f"a rate with {len(steps) - 1} distinct weights", "use fewer")
+        S = Covariance.identity(tones, tx)
+        # Users heavier than all who have power see only noise.
+        self.levels = [Level(np.flatnonzero(self.weights > steps[0]), steps[0], 0.0, S)]
+        for weight, floor in pairwise(steps):
+            members = (self.weights <= weight) & (self.weights > floor)
+            S = S.plus(stacked(V[:, members & powered] @ H[:, members & powered]))
+            self.levels.append(
+                Level(slice(None) if members.all() else np.flatnonzero(members), floor, weight - floor, S)
+            )
+        self.value = float(sum(level.height * level.S.log_det for level in self.levels))
+
+    @classmethod
+    def at(cls, H: Array, weights: Array | None, Q: Array, *, all_levels: bool = False) -> "Rate":
+        return cls(H, weights, root(Q), all_levels=all_levels)
+
+    @cached_property
+    def _whitened(self) -> list[Array]:
+        """Each level's channels, in the coordinates where its S is I."""
+        return [_times(self.H[:, level.users], level.S.whitener) for level in self.levels]
+
+    @cached_property
+    def _transfers(self) -> list[Array]:
+        """From each level's coordinates to the next one's. Their norm is at most 1, so errors do not grow."""
+        return [upper.S.root @ lower.S.whitener for upper, lower in pairwise(self.levels)]
+
+    def _spread(self, changes: list[Array]) -> list[Array]:
+        """For each user, ``H_k Σ_l c_kl S_l⁻¹ A_l S_l⁻¹`` in its level's coordinates, given each whitened A_l.
+
+        c_kl is the part of level l's height that lies under the user's own weight.
+        """
+        spread, below = [], None
+        for index in reversed(range(len(self.levels))):
+            level, B, change = self.levels[index], self._whitened[index], changes[index]
+            own = (self.weights[level.users] - level.floor)[:, None, None] * _times(B, change)
+            spread.append(own if below is None else own + _times(B, below))
+            if index:
+                total = level.height * change + (0 if below is None else below)
+                below = self._transfers[index - 1] @ total @ herm(self._transfers[index - 1])
+        return spread[::-1]
+
+    def _per_user(self, left: list[Array], right: list[Array]) -> Array:
+        out = np.zeros((*self.H.shape[:3], right[0].shape[-2]), self.H.dtype)
+        for level, A, B in zip(self.levels, left, right, strict=True):
+            out[:, level.users] = A @ herm(B)
+        return out
+
+    @cached_property
+    def _pulls(self) -> list[Array]:
+        return self._spread([np.eye(self.H.shape[-1])] * len(self.levels))
+
+    @cached_property
+    def gradient(self) -> Array:
+        """G, with ``d value = Σ tr(G_k dQ_k)``."""
+        return self._per_user(self._pulls, self._whitened)
+
+    def channel_gradient(self, Q: Array) -> Array:
+        """The gradient in the whitened channels."""
+        return 2 * Q @ self._per_user(self._pulls, [level.S.whitener[:, None] for level in self.levels])
+
+    def curvature(self, D: Array) -> Array:
+        """Minus the change of `gradient` along D, which may move only users that weigh as much as a level."""
+        changes: list[Array] = []
+        for index, (level, B) in enumerate(zip(self.levels, self._whitened, strict=True)):
+            change = herm(stacked(B)) @ stacked(D[:, level.users] @ B) if B.size else np.zeros(level.S.basis.shape)
+            if index:
+                change = change + herm(self._transfers[index - 1]) @ changes[-1] @ self._transfers[index - 1]
+            changes.append(change)
+        return self._per_user(self._spread(changes), self._whitened)
+
+    def stiffness(self, U: Array) -> Array:
+        """Nearly the diagonal of `curvature`, for each entry of Q written in the orthonormal columns of U."""
+        stiffness, users, B = np.zeros(U.shape), np.zeros(0, int), self._whitened[0][:, :0]
+        for index, level in enumerate(self.levels):
+            carried = _times(B, self._transfers[index - 1]) if index else B
+            B = np.concatenate([carried, herm(U[:, level.users]) @ self._whitened[index]], axis=1)
+            users = np.append(users, np.arange(len(self.weights))[level.users])
+            gains, heights = (np.abs(B) ** 2).sum(axis=-1), np.minimum(self.weights[users] - level.floor, level.height)
+            stiffness[:, users] += heights[:, None, None] * gains[..., None] * gains[..., None, :]
+        return stiffness
+
+
+def rate_of_indefinite(H: Array, weights: Array | None, Q: Array) -> float:
+    """The rate's formula at any Hermitian Q, such as a conic solver's; −inf outside its domain."""
+    weights = np.ones(H.shape[1]) if weights is None else weights
+    levels, value = np.unique(np.append(weights, 0)), 0.0
+    gains, losses = root(Q) @ H, root(-Q) @ H
+    for level, height in zip(levels[1:], np.diff(levels), strict=True):
+        S = Covariance.identity(len(H), H.shape[-1]).plus(stacked(gains[:, weights >= level]))
+        lost = np.linalg.svd(stacked(losses[:, weights >= level]) @ S.whitener, compute_uv=False)
+        value += height * (S.log_det + np.log1p(-(lost**2)).sum()) if lost.max() < 1 else -np.inf
+    return float(value)
+
+
+def _times(blocks: Array, matrix: Array) -> Array:
+    """Every user's block times its tone's matrix, in one product a tone."""
+    return (stacked(blocks) @ matrix).reshape(blocks.shape) if blocks.size else blocks

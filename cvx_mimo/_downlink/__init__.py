@@ -1,1 +1,0 @@
-"""What the base station sends, and what each user then gets."""

@@ -1,0 +1,184 @@
+"""Channels from files and from other tools' arrays."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cvx_mimo._core.arrays import Array
+from cvx_mimo._inputs.numbers import numeric, scalar
+from cvx_mimo._io.axes import arrange, read_axes
+from cvx_mimo._io.contents import Cells, Numbers, Part, cells, combined, describe, entries, numbers
+from cvx_mimo._io.sources import Source, opened
+
+MAX_BYTES = 2**31
+
+
+class UnclearError(ValueError):
+    """The caller must say more. `variable` and `axes` show how, in Python or at the command line."""
+
+    def __init__(self, problem: str, source: Source, variable: str, axes: str) -> None:
+        self.explanation, self.variable, self.axes = f"{problem}\n{source.listing()}", variable, axes
+        arguments = "array" if source.kind == "memory" else f"{source.name!r}, variable={variable!r}"
+        call = f"cm.load_channels({arguments}, axes={axes!r})"
+        super().__init__(f"{self.explanation}\nPut the axis names in your data's own order, as in: {call}")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ValueError, self.args
+
+
+def load_channels(
+    source: str | os.PathLike[str] | ArrayLike | Sequence[ArrayLike],
+    *,
+    variable: str | tuple[str, str] | None = None,
+    axes: str | None = None,
+    conjugate: bool = False,
+    max_bytes: float = MAX_BYTES,
+) -> Array | tuple[Array, ...]:
+    """Channels ``(..., users, rx, tx)`` from a ``.npy``, ``.npz``, MATLAB, HDF5 or CSV file, or from an array.
+
+    Args:
+        source: A path, an array, or a list of arrays.
+        variable: Which one, if the file has several: ``"H"``, a field ``"run.H"``, one cell ``"H[0]"``, or the
+            names of a real and an imaginary part.
+        axes: A name for each axis, in the order in which the file's author sees them, such as ``"rx tx user"``.
+            Without ``rx``, users have one antenna; without ``user``, there is one user, or one in each cell.
+            A repeated name merges its axes, ``complex`` holds a real and an imaginary part, and any other name is a
+            leading axis of the result. Only two things need no `axes`: ``H`` in an ``.npz``, and cells of
+            equal-shaped ``(rx, tx)`` matrices.
+        conjugate: Conjugate every entry, for channels stored as the h of ``hᴴx``.
+        max_bytes: A variable that would take more memory than this, as complex doubles, is refused unread.
+
+    Returns:
+        A new array in double precision; or a tuple of matrices, for cells of users with unequal antennas.
+
+    Raises:
+        ValueError: If the file is damaged or too large, or `variable` and `axes` do not say enough. The message then
+            lists what the file holds.
+        OSError: If the file cannot be opened.
+        ImportError: If an HDF5 file needs h5py, and that is not installed.
+
+    Example:
+        >>> cm.load_channels(np.ones((8, 3, 100)), axes="tx user draw").shape
+        (100, 3, 1, 8)
+    """
+    names = None if axes is None else read_axes(axes)
+    max_bytes = math.inf if max_bytes == math.inf else scalar(max_bytes, "max_bytes", positive=True)
+    if isinstance(source, str | os.PathLike):
+        with opened(Path(source), max_bytes) as file:
+            H = _read(file, variable, names, max_bytes)
+    elif variable is not None:
+        raise ValueError("variable chooses within a file, but source is an array")
+    else:
+        H = _read(Source("the source", "memory", {"array": _in_memory(source)}), "array", names, math.inf)
+    if conjugate:
+        return tuple(h.conj() for h in H) if isinstance(H, tuple) else H.conj()
+    return H
+
+
+def suggestion(source: Source) -> tuple[str, str]:
+    """The likeliest variable, and axes to show as an example."""
+    name = max(_candidates(source), key=lambda name: entries(source.variables[name]), default="H")
+    return name, _example_axes(source.variables.get(name))
+
+
+def _in_memory(value: Any) -> Any:
+    is_cells = isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.dtype.kind == "O")
+    if is_cells and len(items := list(getattr(value, "flat", value))) and all(getattr(x, "ndim", 0) > 1 for x in items):
+        return cells(getattr(value, "shape", (len(items),)), [_in_memory(item) for item in items])
+    array = value if getattr(getattr(value, "dtype", None), "names", None) else numeric(value, "source")
+    return numbers(array.shape, array.dtype, lambda: array)
+
+
+def _candidates(source: Source) -> list[str]:
+    def is_array(node: Any) -> bool:
+        return (
+            any(map(is_array, node.items))
+            if isinstance(node, Cells)
+            else isinstance(node, Numbers) and entries(node) > 1
+        )
+
+    return [name for name in source.listed() if is_array(source.variables[name])]
+
+
+def _choose(source: Source, variable: Any) -> tuple[str, Any]:
+    variables = source.variables
+    if isinstance(variable, tuple | list) and len(variable) == 2:
+        parts = [variables.get(name) for name in variable]
+        if isinstance(parts[1], Part) and parts[1].whole == variable[0]:
+            return variable[0], parts[0]
+        whole = combined(*(part.node if isinstance(part, Part) else part for part in parts))  # type: ignore[arg-type]
+        if whole is None:
+            raise UnclearError(
+                f"variable {variable} must name two real arrays of one shape.", source, *suggestion(source)
+            )
+        return variable[0], whole
+    if variable is None:
+        found = ["H"] if source.kind in (".npz", ".npy", "text") and "H" in variables else _candidates(source)
+        if len(found) != 1:
+            raise UnclearError("Say which variable holds the channels.", source, *suggestion(source))
+        variable = found[0]
+    if not isinstance(variable, str):
+        raise TypeError(f"variable must be a name or a pair of names, got {variable!r}")
+    name = variable if variable in variables else variable.strip("/").replace("/", ".")
+    if name not in variables and (inside := [key for key in _candidates(source) if key.startswith(name + ".")]):
+        name = inside[0] if len(inside) == 1 else name
+    if name not in variables:
+        raise UnclearError(f"There is no array called {variable}.", source, *suggestion(source))
+    return name, variables[name]
+
+
+def _read(source: Source, variable: Any, names: list[str] | None, max_bytes: float) -> Any:
+    name, node = _choose(source, variable)
+    leaves: list[Any] = node.items if isinstance(node, Cells) else [node]
+    if not all(isinstance(leaf, Numbers) and entries(leaf) for leaf in leaves):
+        raise UnclearError(f"{name} cannot be the channels: it is {describe(node)}.", source, *suggestion(source))
+    if (size := 16 * entries(node)) > max_bytes:
+        raise ValueError(f"{name} in {source.name} declares {size:.3g} bytes, more than max_bytes = {max_bytes:.3g}")
+
+    shapes, outer = {leaf.shape for leaf in leaves}, len(node.shape) if isinstance(node, Cells) else 0
+    inner = max(map(len, shapes))
+    if names is None:
+        if outer == 1 and len(shapes) == 1 and inner == 2:
+            names = ["rx", "tx"]
+        elif not outer and source.kind == ".npz" and name == "H" and inner >= 3:
+            names = [*(f"axis{n}" for n in range(inner - 3)), "user", "rx", "tx"]
+        else:
+            raise UnclearError(
+                f"Say what the axes of {name} are; they are never guessed.", source, name, _example_axes(node)
+            )
+    if outer == 1 and "user" not in names and (len(names) != inner + 1 or names[0] in ("rx", "tx")):
+        names = ["user", *names]
+    # MATLAB drops trailing axes of length 1.
+    if len(names) < outer + inner or (
+        not source.kind.startswith("MATLAB") and {len(s) for s in shapes} != {len(names) - outer}
+    ):
+        advice = f" Name the cells' own axis first, or choose one cell, as in {name}[0]." if outer else ""
+        problem = f"axes gives {len(names)} names, but {name} is {describe(node)}.{advice}"
+        raise UnclearError(problem, source, name, _example_axes(node))
+
+    with source.reading():
+        arrays = [
+            np.reshape(leaf.read(), leaf.shape + (1,) * (len(names) - outer - len(leaf.shape))) for leaf in leaves
+        ]
+    if len({array.shape for array in arrays}) == 1:
+        return arrange(np.reshape(arrays, node.shape + arrays[0].shape) if outer else arrays[0], names)
+    users: list[Array] = [arrange(array, names[outer:]) for array in arrays]
+    if names[:outer] != ["user"] or {(len(h), h.ndim, h.shape[-1]) for h in users} != {(1, 3, users[0].shape[-1])}:
+        problem = f"The cells of {name} differ in more than a user's antennas; choose one cell."
+        raise UnclearError(problem, source, f"{name}[0]", " ".join(names[outer:]))
+    return tuple(h[0] for h in users)
+
+
+def _example_axes(node: Any) -> str:
+    if isinstance(node, Cells):
+        inner = max((len(item.shape) for item in node.items if isinstance(item, Numbers)), default=2)
+        return " ".join([*["draw"] * (len(node.shape) - 1), "user", *["rx", "tx", *["tone"] * inner][:inner]])
+    count = len(node.shape) if isinstance(node, Numbers) else 3
+    return {1: "tx", 2: "user tx"}.get(count, "draw " * (count - 3) + "user rx tx")

@@ -1,0 +1,47 @@
+"""The atom behind ``prob.rate``."""
+
+from typing import Any
+
+import cvxpy as cp
+import scipy.sparse
+
+from cvx_mimo._core.arrays import Array
+from cvx_mimo._core.rate import Rate, rate_of_indefinite
+from cvx_mimo._plugin import compat
+from cvx_mimo._plugin.conic import conic_rate
+
+
+class UplinkRate(compat.ConcaveScalar):
+    """The (weighted) sum rate in nats, as a concave function of a formulation's variable."""
+
+    def __init__(self, x: cp.Expression, formulation: Any) -> None:
+        self.formulation = formulation
+        super().__init__(x)
+
+    def get_data(self) -> Any:
+        return [self.formulation]
+
+    def name(self) -> str:
+        return f"sum_rate({self.args[0].name()})"
+
+    def numeric(self, values: list[Array]) -> float:
+        data = self.formulation.data
+        return rate_of_indefinite(
+            data.H, data.weights, self.formulation.unit * self.formulation.coordinates.blocks(values[0])
+        )
+
+    def _grad(self, values: list[Array]) -> list[Any]:
+        formulation = self.formulation
+        rate = Rate.at(
+            formulation.data.H, formulation.data.weights, formulation.unit * formulation.coordinates.blocks(values[0])
+        )
+        return [scipy.sparse.csc_array(formulation.unit * formulation.coordinates.vector(rate.gradient)[:, None])]
+
+
+def canonicalize_rate(
+    rate: UplinkRate, args: list[cp.Expression], solver_context: Any = None
+) -> tuple[cp.Expression, list[cp.Constraint]]:
+    formulation = rate.formulation
+    return conic_rate(
+        args[0], formulation.coordinates, formulation.unit, formulation.data.weights, compat.solver_name(solver_context)
+    )

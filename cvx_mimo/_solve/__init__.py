@@ -1,1 +1,0 @@
-"""Picks the algorithm for a problem and runs it."""

@@ -1,0 +1,1 @@
+"""Everything that turns a `Problem` into a `Solution`. Start at `router.py`."""

@@ -1,0 +1,66 @@
+"""Solves a stack of problems in chunks, on any executor."""
+
+import math
+import os
+import sys
+from collections.abc import Generator, Iterator
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
+from contextlib import ExitStack
+
+import numpy as np
+
+from cvx_mimo._core.solution import Settings
+from cvx_mimo._core.stack import PART_BYTES, Solutions, Stack
+from cvx_mimo._solvers.router import route_stack, solve_stack
+
+CHUNKS_PER_WORKER = 4
+CHUNK_WORK = 3e7  # multiplications in one pass over a chunk: keeps it to a fraction of a second, for Ctrl-C
+ONE_BY_ONE_CHUNK = 8  # for solvers that take a Python call for each problem
+EXECUTOR_WORKERS = 32  # an executor does not say how many it has
+
+
+def solve_in_chunks(
+    stack: Stack, settings: Settings, keep_Q: bool, workers: int | None, executor: Executor | None
+) -> Generator[tuple[slice, Solutions], None, None]:
+    """Yields each chunk's place and solutions as it finishes. Only a few chunks are in memory at once."""
+    workers = workers or (_cores() if executor is None else EXECUTOR_WORKERS)
+    total, size = math.prod(stack.shape), _chunk_size(stack, settings, workers)
+    running: dict[Future, slice] = {}
+
+    def finished() -> Iterator[tuple[slice, Solutions]]:
+        for future in wait(running, timeout=0.2, return_when=FIRST_COMPLETED).done:  # Windows needs it for Ctrl-C
+            solutions = future.result()
+            yield running.pop(future), solutions
+
+    with ExitStack() as cleanup:
+        if executor is None and workers > 1:
+            executor = ThreadPoolExecutor(workers)
+            cleanup.callback(executor.shutdown, wait=False)
+        cleanup.callback(lambda: [future.cancel() for future in running])
+        for place in (slice(first, min(first + size, total)) for first in range(0, total, size)):
+            chunk = stack.take(np.r_[place])
+            if executor is None:
+                yield place, solve_stack(chunk, settings, keep_Q)
+                continue
+            running[executor.submit(solve_stack, chunk, settings, keep_Q)] = place
+            while len(running) >= 2 * workers:
+                yield from finished()
+        while running:
+            yield from finished()
+
+
+def _chunk_size(stack: Stack, settings: Settings, workers: int) -> int:
+    users, rx, tx = stack.H.shape[-3:]
+    limits = [
+        PART_BYTES // (16 * users * rx * (rx + tx)),
+        CHUNK_WORK // (users * rx * (rx + tx) ** 2),
+        math.prod(stack.shape) // (CHUNKS_PER_WORKER * workers),
+    ]
+    # Routing compiles the engine if need be: here, where Ctrl-C can reach it.
+    if route_stack(stack, settings).solve_many is None or settings.time_limit < math.inf:
+        limits.append(ONE_BY_ONE_CHUNK)
+    return max(1, int(min(limits)))
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1

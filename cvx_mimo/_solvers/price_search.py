@@ -1,0 +1,201 @@
+"""The downlink under limits on what the base station sends (Yu and Lan; Zhang and others).
+
+With shares x ≥ 0 that add up to 1, the limits merge into one, ``tr(A Γ) ≤ 1`` with ``A = Σ x_i A_i / b_i``. Its
+capacity ``max_Q log det(A + Σ HᴴQH) − log det A`` is an upper bound, convex in x, and its least value is the
+optimum. We minimise it by a primal-dual interior-point method. The Hessian at fixed Q is known; secant updates
+learn what the response of Q adds.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from cvx_mimo._core.arrays import Array, herm
+from cvx_mimo._core.duality import Beams, downlink_beams, received_rates
+from cvx_mimo._core.problem import Channels, Limits, Problem
+from cvx_mimo._core.rate import Rate
+from cvx_mimo._core.solution import Settings, Status
+from cvx_mimo._inputs.problem import read_problem
+from cvx_mimo._solvers.driver import Monitor
+from cvx_mimo._solvers.router import solve_problem
+
+NAME = "price-search"
+MAX_SOLVES = 500
+INNER_TOL = 1e-13
+"""A beam's direction, and with it the use of each limit, is only as accurate as the root of this."""
+
+MAX_POLISHES = 4
+TO_BOUNDARY = 0.99
+BACKTRACK, MAX_TRIALS = 0.3, 12
+
+
+class LimitedSolution(NamedTuple):
+    """Precoders that keep every limit, and the prices that prove their bound."""
+
+    beams: Beams
+    rates: Array
+    upper_bound: float
+    prices: Array
+    status: Status
+    solves: int
+
+
+def solve(problem: Problem, limits: Limits, settings: Settings) -> LimitedSolution:
+    """`problem` gives the channels and the weights; its power is not used."""
+    monitor, tol = Monitor(settings, f"{NAME}, nats", MAX_SOLVES), settings.tol
+    problem = _without_nulled_users(problem, limits)
+    if not len(limits.starts):
+        monitor.show_end("optimal", 0)
+        return LimitedSolution({}, np.zeros(problem.H.shape[1]), 0.0, _prices(limits, np.zeros(0)), "optimal", 0)
+
+    steps = _search(problem, limits, tol, monitor)
+    design = proof = next(steps)
+    solves = 1
+    while True:
+        monitor.show(solves, design.value_within_limits, proof.solution.upper_bound)
+        if proof.solution.upper_bound - design.value_within_limits <= tol * design.solution.value:
+            found = _scored(problem, design, proof, tol, "stalled", solves)
+            if found.status == "optimal":
+                break
+        limit = monitor.limit_reached(solves)
+        if limit or (step := next(steps, None)) is None:
+            found = _scored(problem, design, proof, tol, limit or "stalled", solves)
+            break
+        solves += 1
+        proof = min(step, proof, key=lambda merged: merged.solution.upper_bound)
+        is_close = step.gap <= tol * step.solution.value  # then the latest beams are the most accurate
+        design = step if is_close else max(design, step, key=lambda merged: merged.value_within_limits)
+    monitor.show_end(found.status, solves)
+    return found
+
+
+class Merged:
+    """The solve under the one limit that the shares x make of all."""
+
+    def __init__(self, problem: Problem, limits: Limits, x: Array, settings: Settings) -> None:
+        self.limits, self.x = limits, x
+        shares = np.repeat(x, np.diff(limits.starts, append=len(limits.rows)))
+        self._whitener = np.linalg.inv(np.linalg.qr(np.sqrt(shares)[:, None] * limits.rows, mode="r"))
+        channels = Channels.of_whitened(problem.H @ (limits.basis @ self._whitener))
+        self.solution = solve_problem(read_problem(channels, 1.0, problem.weights), settings)
+
+    @cached_property
+    def _derivatives(self) -> tuple[Array, Array]:
+        problem, starts, rows = self.solution.problem, self.limits.starts, self.limits.rows @ self._whitener
+        whole, gradient, hessian = rows @ herm(rows), np.zeros(len(rows)), np.zeros((len(rows), len(rows)))
+        for level in Rate.at(problem.H, problem.weights, self.solution.Q).levels[1:]:
+            sent = rows @ herm(level.S.basis[0]) * (level.S.singular / np.hypot(1, level.S.singular))
+            used = sent @ herm(sent)  # rows · (I − S⁻¹) · rowsᴴ
+            gradient -= level.height * used.diagonal().real
+            hessian += level.height * ((2 * whole - used) * used.conj()).real
+        return np.add.reduceat(gradient, starts), np.add.reduceat(np.add.reduceat(hessian, starts), starts, axis=1)
+
+    @property
+    def gradient(self) -> Array:
+        """For each limit, minus the marginal times the share of that limit that the design uses."""
+        return self._derivatives[0]
+
+    @property
+    def hessian(self) -> Array:
+        return self._derivatives[1]
+
+    @property
+    def gap(self) -> float:
+        """To first order, the rate that is lost by backing off until every limit holds."""
+        return float(self.x @ self.gradient - self.gradient.min())
+
+    @property
+    def value_within_limits(self) -> float:
+        return self.solution.value - self.gap
+
+    def beams(self, order: Array) -> Beams:
+        """The design, scaled so that its tightest limit just holds."""
+        found = downlink_beams(self.solution.problem.H, self.solution.Q, order)
+        beams = {user: self._whitener @ W for user, W in found.items()}
+        by_row = sum((np.abs(self.limits.rows @ W[0]) ** 2).sum(axis=1) for W in beams.values())
+        worst = np.add.reduceat(by_row, self.limits.starts).max() if beams else 1.0
+        return {user: self.limits.basis @ W / np.sqrt(worst) for user, W in beams.items()}
+
+
+def _without_nulled_users(problem: Problem, limits: Limits) -> Problem:
+    """What is left of a channel inside a null is only rounding error."""
+    allowed = np.abs(problem.H @ limits.basis).max(axis=(0, 2, 3), initial=0)
+    is_heard = allowed > 1e-14 * np.abs(problem.H).max(axis=(0, 2, 3))
+    return problem._replace(channels=problem.channels._replace(H=problem.H * is_heard[:, None, None]))
+
+
+def _prices(limits: Limits, worths: Array) -> Array:
+    """d value / d b for all limits, from what the whole of each one that can bind is worth."""
+    prices = np.where(limits.amounts == 0, np.inf, 0)
+    prices[limits.places] = worths / limits.amounts[limits.places]
+    return prices
+
+
+def _scored(
+    problem: Problem, design: Merged, proof: Merged, tol: float, otherwise: Status, solves: int
+) -> LimitedSolution:
+    """Optimal if the rates that the design's precoders really give are within `tol` of the bound."""
+    order, bound = problem.default_order, proof.solution.upper_bound
+    beams = design.beams(order)
+    rates = received_rates(problem.H, beams, order)
+    value = problem.weighted_sum(rates)
+    prices = _prices(proof.limits, (proof.solution.marginal or 1.0) * proof.x)
+    status = "optimal" if bound - value <= tol * value else otherwise
+    return LimitedSolution(beams, rates, max(bound, value), prices, status, solves)
+
+
+def _search(problem: Problem, limits: Limits, tol: float, monitor: Monitor) -> Iterator[Merged]:
+    """Yields every solve, and ends if it can get no further."""
+    count, settings = len(limits.starts), Settings(tol=INNER_TOL)
+
+    def solved_at(x: Array, start: Array | None) -> Merged:
+        return Merged(problem, limits, x, settings._replace(start=start, time_limit=monitor.time_left))
+
+    here = solved_at(np.full(count, 1 / count), None)
+    yield here
+    barrier = 0.1 * min(here.gap, -float(here.x @ here.gradient)) / count
+    response, slack = np.zeros((0, count)), barrier / here.x
+    polishes = 0
+    while polishes < MAX_POLISHES and here.solution.value > 0:
+        if here.gap <= 0.1 * tol * here.solution.value:  # the prices are right, so the fault lies with the beams
+            settings, polishes = settings._replace(tol=1e-16, max_iters=3), polishes + 1
+            here = solved_at(here.x, here.solution.Q)
+            yield here
+        x, marginal = here.x, -float(here.x @ here.gradient)
+        # The barrier follows the gap down, and never back up: that could cycle.
+        wanted = min(0.1, here.gap / marginal) * here.gap
+        barrier = min(barrier, max(wanted, 0.01 * tol * here.solution.value) / count)
+        slope = here.gradient + marginal - barrier / x
+        system = (here.hessian + response.T @ response) * np.outer(x, x) + np.diag(slack * x)
+        free, summed = np.linalg.solve(system, np.stack([-slope * x, x], axis=1)).T
+        step = x * (free - summed * (x @ free) / (x @ summed))
+
+        merit = here.solution.value - barrier * np.log(x).sum()
+        longest = 1 / max(1, (-step / x).max() / TO_BOUNDARY)
+        for length in longest * BACKTRACK ** np.arange(MAX_TRIALS):
+            moved = x + length * step
+            there = solved_at(moved / moved.sum(), here.solution.Q)
+            allowed = 1e-4 * length * (slope @ step) + 1e-13 * here.solution.value
+            yield there
+            if there.solution.value - barrier * np.log(there.x).sum() <= merit + allowed:
+                break
+        else:
+            return
+        response = _learn(response, here, there)
+        slack = np.maximum((barrier - slack * step) / x, 0.01 * slack)
+        here = there
+
+
+def _learn(root: Array, here: Merged, there: Merged) -> Array:
+    """The BFGS update of ``rootᵀ root``, the part of the Hessian that the known part leaves unexplained."""
+    step = there.x - here.x
+    change = there.gradient - here.gradient - (here.hessian + there.hessian) @ step / 2
+    pushed, observed = root @ step, step @ change
+    if (expected := pushed @ pushed) > 0:
+        root = root - np.outer(pushed, pushed @ root) / expected
+    scaled = there.x * (change - there.x @ change)
+    if observed > 1e-8 * np.linalg.norm(step / there.x) * np.linalg.norm(scaled):
+        root = np.vstack([root, (change - there.x @ change) / np.sqrt(observed)])
+    return root

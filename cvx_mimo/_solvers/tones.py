@@ -1,0 +1,112 @@
+"""Tones under one budget: each is solved on the engine, and power moves between them until all have one marginal.
+
+A tone's *water level* is the reciprocal of its marginal rate λ. With n parallel streams it rises by 1/n for each unit
+of power, and in general n lies between 1 and the tone's streams. Each round draws that line through every tone, with n
+from the last two rounds, and water-fills over the lines.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cvx_mimo._core.arrays import Array, herm
+from cvx_mimo._core.certificate import ROUNDING, Certificate
+from cvx_mimo._core.problem import Problem
+from cvx_mimo._core.projection import project
+from cvx_mimo._core.solution import Settings, Solution
+from cvx_mimo._solvers.compiled import NAME, engine, like
+from cvx_mimo._solvers.driver import MAX_ITERS, Iterate, Iterates, drive
+
+MAX_ROUNDS = 30
+FIRST_TOL = 1e-3  # the first powers are a guess, and not worth solving for exactly
+LEAST_TOL = 1e-13  # about the best that the engine can prove
+
+
+class Round(NamedTuple):
+    """What one solve of every tone has shown."""
+
+    powers: Array
+    marginals: Array
+    errors: Array
+    """No eigenvalue of a tone's gradient lies further than this above its marginal."""
+    value: float
+
+    @property
+    def levels(self) -> Array:
+        return 1 / np.maximum(self.marginals, 1e-100 * self.marginals.max())  # a silent tone's is just very high
+
+    @property
+    def gap(self) -> float:
+        """What the tangent plane promises from moving all the power to the steepest tone."""
+        return max(float(self.powers.sum() * (self.marginals + self.errors).max() - self.marginals @ self.powers), 0.0)
+
+    @property
+    def proof(self) -> Certificate:
+        marginal = float(self.marginals @ self.powers / self.powers.sum())
+        return Certificate(self.value, self.value * (1 + ROUNDING) + self.gap, marginal)
+
+
+def solve(problem: Problem, settings: Settings) -> Solution:
+    return drive(problem, settings, NAME, _rounds(problem, settings))
+
+
+def _rounds(problem: Problem, settings: Settings) -> Iterates:
+    H, tones = problem.H, len(problem.H)
+    Q = None if settings.start is None else project(settings.start, problem.power)
+    powers = _first_powers(problem, Q)
+    tol = FIRST_TOL if Q is None else max(settings.tol / 10, LEAST_TOL)
+    streams = np.full(tones, float(problem.channels.most_streams))
+    marginals_at_zero = np.full(tones, np.nan)
+    previous = None
+    for _ in range(MAX_ROUNDS):
+        found = engine().run_many(H, powers, tol, MAX_ITERS, Q)
+        on = powers > 0
+        if not found.optimal[on].all():
+            if previous is None:
+                yield Iterate(like(H, found.Q))
+            return
+        newly_off = ~on & np.isnan(marginals_at_zero)
+        marginals_at_zero[newly_off] = np.linalg.eigvalsh(H[newly_off] @ herm(H[newly_off])).max(axis=(1, 2), initial=0)
+        marginals = np.where(on, found.marginal, marginals_at_zero)
+        current = Round(powers, marginals, tol * found.value / np.where(on, powers, 1), float(found.value.sum()))
+        yield Iterate(like(H, found.Q), proof=current.proof)
+
+        if previous is not None:
+            _update_streams(streams, previous, current, problem.channels.most_streams)
+        powers = _water_fill(current, streams, problem.power)
+        Q = found.Q * np.divide(powers, current.powers, out=np.zeros(tones), where=on)[:, None, None, None]
+        tol, previous = _next_tol(tol, current, settings.tol), current
+
+
+def _first_powers(problem: Problem, start: Array | None) -> Array:
+    """The budget, shared as in `start`, or else equally."""
+    shares = np.ones(len(problem.H)) if start is None or not start.any() else np.einsum("nkaa->n", start).real
+    return shares * (problem.power / shares.sum())
+
+
+def _update_streams(streams: Array, previous: Round, current: Round, most: int) -> None:
+    """The secant rule, for the tones whose level has moved by clearly more than its error."""
+    added, risen = current.powers - previous.powers, current.levels - previous.levels
+    level_errors = (previous.errors + current.errors) * current.levels**2
+    clear = (added * risen > 0) & (np.abs(risen) > 10 * level_errors)
+    streams[clear] = np.clip(added[clear] / risen[clear], 1, most)
+
+
+def _water_fill(current: Round, streams: Array, power: float) -> Array:
+    """``max(powers + streams · (level − levels), 0)`` at the one level that spends `power`."""
+    floors = (current.levels - current.levels.min()) - current.powers / streams
+    order = np.argsort(floors)
+    level = ((power + (streams * floors)[order].cumsum()) / streams[order].cumsum()).min()
+    powers = streams * np.maximum(level - floors, 0)
+    return powers * (power / powers.sum())
+
+
+def _next_tol(tol: float, current: Round, final_tol: float) -> float:
+    """The tolerance at which the tones' own errors add no more to the gap than the next round is expected to leave.
+
+    A round cuts the relative gap by a thousand or squares it, and the last need only get somewhat under `final_tol`.
+    """
+    gap = current.gap / current.value
+    expected_gap = max(min(1e-3 * gap, gap**2), 0.3 * final_tol)
+    gap_from_errors = current.powers.sum() * current.errors.max() / current.value  # in proportion to tol
+    return max(tol * min(expected_gap / gap_from_errors, 1), LEAST_TOL)

@@ -1,0 +1,158 @@
+import os
+import pickle
+import signal
+import sys
+import tracemalloc
+from concurrent.futures import Executor, ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from pytest import approx
+from reference import dagger, gaussian
+from support import assert_optimal, run_python
+
+import cvx_mimo as cm
+
+H = gaussian(np.random.default_rng(2), 12, 5, 2, 3)
+POWERS = np.array([0.0, 0.1, 1e4])
+
+
+@pytest.mark.parametrize(
+    "extras",
+    [
+        {},
+        {"weights": [1, 2, 3, 1, 2]},
+        {"user_power": 2.0},
+        {"algorithm": "cgp-repaired"},
+        {"max_iters": 1},
+        {"time_limit": 0},
+    ],
+)
+def test_equals_a_loop(extras):
+    batch = cm.solve_batch(H[:4, None], POWERS, noise=0.5, **extras)
+    assert batch.Q.shape == (4, 3, 5, 2, 2) and batch.rates.shape == batch.spent.shape == (4, 3, 5)
+    for index in np.ndindex(batch.shape):
+        alone = cm.solve(H[index[0]], POWERS[index[1]], noise=0.5, **extras)
+        for field in ("value", "bits", "upper_bound", "marginal", "power", "status", "Q", "spent", "rates", "gradient"):
+            assert getattr(batch, field)[index] == approx(getattr(alone, field), abs=1e-6)
+            assert getattr(batch[index], field) == approx(getattr(alone, field), abs=1e-6)
+
+
+def test_noise_for_each_draw_and_user(rng):
+    noise, roots = rng.uniform(0.1, 2, (12, 5)), np.eye(2) + H @ dagger(H)
+    assert_optimal(cm.solve_batch(H.real, 3.0, noise=noise)[7], H[7].real, 3.0, noise=noise[7])
+    assert_optimal(cm.solve_batch(H, 3.0, noise_cov=roots @ roots)[-1], np.linalg.solve(roots, H)[-1], 3.0)
+    assert cm.solve_batch(H.real, 3.0).Q.dtype == float
+
+
+def test_shapes_and_indexing():
+    assert cm.solve_batch(H[0], 1.0)[()].value == cm.solve(H[0], 1.0).value
+    assert cm.solve_batch(H[0], POWERS).shape == (3,) and cm.solve_batch(H[:0], 1.0).value.shape == (0,)
+    channels = H.copy()
+    batch = cm.solve_batch(channels[:, None], POWERS)
+    channels[:] = 0
+    part = pickle.loads(pickle.dumps(batch[2:9:3]))[..., 2]
+    assert [result.downlink().value for result in part] == approx(batch.value[2:9:3, 2])
+    assert not cm.solve_batch(H[:, None], POWERS, start=batch.Q, tol=1e-7).iterations.any()
+
+
+def test_results_do_not_depend_on_the_workers():
+    class Counting(ThreadPoolExecutor):
+        chunks = 0
+
+        def submit(self, *args):
+            self.chunks += 1
+            return super().submit(*args)
+
+    alone = cm.solve_batch(H, 5.0, workers=1)
+    with Counting(3) as executor:
+        others = [cm.solve_batch(H, 5.0, workers=3), cm.solve_batch(H, 5.0, executor=executor)]
+    assert executor.chunks > 1
+    for batch in others:
+        assert np.array_equal(batch.value, alone.value) and np.array_equal(batch.Q, alone.Q)
+
+
+@pytest.mark.parametrize(
+    "arguments, message",
+    [
+        ({"H": np.where(np.arange(12)[:, None, None, None] == 9, np.nan, H)}, "user 0 of draw 9"),
+        ({"H": H * 10.0 ** (12 * (np.arange(12) == 4))[:, None, None, None]}, r"draw \(4,\) an SNR"),
+        ({"power": POWERS}, r"H\[:, None\]"),
+        ({"power": -np.arange(12)}, r"power .* \(1,\)"),
+        ({"noise": np.ones(5)}, "noise"),
+        ({"workers": 0}, "workers"),
+        ({"algorithm": "iwf2", "weights": 2}, "weights"),
+    ],
+)
+def test_bad_input_is_refused_before_any_work(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        cm.solve_batch(**{"H": H, "power": 1.0, "executor": Executor()} | arguments)
+
+
+def test_a_memory_mapped_file_needs_little_memory(tmp_path, rng):
+    stored = np.lib.format.open_memmap(tmp_path / "H.npy", "w+", np.complex64, (4000, 200, 1, 8))
+    stored[:] = gaussian(rng, 200, 1, 8)
+    want = cm.solve(stored[0], 0.01).value
+    tracemalloc.start()
+    batch = cm.solve_batch(stored, 0.01, keep_Q=False, workers=1)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < stored.nbytes / 3 and batch.Q is None and batch[-1].value == want
+    with pytest.raises(ValueError, match="keep_Q"):
+        batch[0].downlink()
+
+
+def test_progress(capsys):
+    cm.solve_batch(H, 1.0)
+    assert "12/12" not in capsys.readouterr().err
+    cm.solve_batch(H, 1.0, progress=True)
+    assert "12/12" in capsys.readouterr().err
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_ctrl_c_cancels_the_chunks_that_wait():
+    run_python("""
+        import os, signal
+        import cvx_mimo as cm
+        from cvx_mimo._solvers import chunks
+
+        solve_chunk, solved = chunks.solve_stack, []
+
+        def interrupting(chunk, *rest):
+            solved.append(len(chunk.H))
+            if len(solved) == 3:
+                os.kill(os.getpid(), signal.SIGINT)
+            return solve_chunk(chunk, *rest)
+
+        chunks.solve_stack = interrupting
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        try:
+            cm.solve_batch(cm.rayleigh(50, 4, 4, rng=0), [10.0] * 100_000, keep_Q=False, workers=2)
+        except KeyboardInterrupt:
+            assert sum(solved) < 10_000
+        else:
+            raise AssertionError("the batch ran to its end")
+    """)
+
+
+def test_on_dask_even_when_a_worker_is_lost():
+    distributed = pytest.importorskip("distributed")
+    draws = cm.rayleigh(6, 2, 3, draws=400, rng=0)
+    local = cm.solve_batch(draws, 5.0)
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        executor, pids = client.get_executor(pure=False), set(client.run(os.getpid).values())
+        assert len(pids - {os.getpid()}) == 2
+        assert np.array_equal(cm.solve_batch(draws, 5.0, executor=executor).Q, local.Q)
+
+        class Losing(Executor):
+            submitted = 0
+
+            def submit(self, *args):
+                self.submitted += 1
+                if self.submitted == 80:
+                    os.kill(min(pids), getattr(signal, "SIGKILL", signal.SIGTERM))
+                return executor.submit(*args)
+
+        assert np.array_equal(cm.solve_batch(draws, 5.0, executor=Losing()).Q, local.Q)
+        assert min(pids) not in client.run(os.getpid).values()
