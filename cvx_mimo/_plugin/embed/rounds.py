@@ -47,7 +47,7 @@ class Rounds:
         self.sizes = Sizes(model, self.cells, {})
         chooses = any(isinstance(statement.constraint, cp.FiniteSet) for statement in model.rest)
         self.continuous = not (chooses or any(map(is_integer, self.sizes.variables.values())))
-        self.solver = (solver or (cp.CLARABEL if self.continuous else cp.HIGHS)).upper()
+        self.solver = solver or (cp.CLARABEL if self.continuous else cp.HIGHS)
         self.logarithmic = self.continuous and compat.has_exponential_cones(self.solver)
 
     def run(self) -> Outcome:

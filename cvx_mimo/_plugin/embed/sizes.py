@@ -54,9 +54,7 @@ class Sizes:
     def rows(self, affine: Affine, *, offset: bool = True) -> Array:
         """For each entry of `affine`, the sum of the sizes of its terms. Integers count only where they stand alone."""
         whole = {
-            key: size
-            for key, size in self.of.items()
-            if key in affine.inputs and key in self.variables and is_integer(self.variables[key])
+            key: self.of[key] for key in affine.inputs if key in self.variables and is_integer(self.variables[key])
         }
         others = {key: self.of[key] for key in affine.inputs.keys() - whole.keys() if key in self.of}
         rows = affine.magnitudes(others) + np.reshape(

@@ -81,9 +81,8 @@ class Model:
 
     def breach(self, rates: Sequence[float], sizes: Values) -> float:
         """The worst `Statement.breach` of the rest, when the terms have these rates."""
-        return max(
-            (statement.breach(self.shown(rates), sizes, rows) for statement, rows in self.rest.items()), default=0.0
-        )
+        shown = self.shown(rates)
+        return max((statement.breach(shown, sizes, rows) for statement, rows in self.rest.items()), default=0.0)
 
     def covariances(self) -> list[Array | None]:
         """Each term's covariances at the variables' current values, where it has any."""
