@@ -3,7 +3,7 @@
 import cvxpy as cp
 
 from cvx_mimo._core.solution import Settings
-from cvx_mimo._plugin.embed.cuts import Cell
+from cvx_mimo._plugin.embed.cuts import Subproblem
 from cvx_mimo._plugin.embed.master import Master
 from cvx_mimo._plugin.embed.sizes import Sizes
 from cvx_mimo._plugin.errors import StructureError
@@ -39,7 +39,7 @@ def explain(prob: cp.Problem) -> str:
             model = Model(prob)
             terms = model.terms
             if model.rate_prices() is None and not any(term.is_infeasible for term in terms):
-                cells = [Cell(term, Settings()) for term in terms]
+                cells = [Subproblem(term, Settings()) for term in terms]
                 master = Master(model, cells, Sizes(model, cells, {}))
                 how = (
                     f"through a master problem (other variables: {len(master.scaled)}, constraints: {len(model.rest)})"

@@ -19,7 +19,7 @@ from cvx_mimo._plugin.conic import require_room_for_log_dets
 from cvx_mimo._plugin.embed.rounds import Outcome, Rounds
 from cvx_mimo._plugin.errors import NotConvexError, StructureError
 from cvx_mimo._plugin.recognise.model import Model, clear_dual
-from cvx_mimo._plugin.recognise.terms import Solved
+from cvx_mimo._plugin.recognise.terms import TermSolution
 from cvx_mimo._plugin.sum_power_mac import SumPowerMAC, fixed_formulation
 from cvx_mimo._solvers.router import solve_problem
 
@@ -103,7 +103,7 @@ def cgp(
             return problem.solve(solver=fallback, verbose=verbose, warm_start=warm_start)
         rates = [solution.value for solution in outcome.solutions]
         value = model.value(rates) if rates else _no_answer(problem, outcome)
-        variables = model.outline.layout.variables.values() if model.is_all_covariances else problem.variables()
+        variables = model.structure.layout.variables.values() if model.is_all_covariances else problem.variables()
 
     results = tuple(map(result_of, outcome.solutions))
     extra_stats = results[0] if len(results) == 1 else results or None
@@ -129,7 +129,7 @@ def solve_model(model: Model, settings: Settings, solver: str | None = None, war
     for term, start, price in zip(model.terms, starts, prices, strict=True):
         time_left = max(deadline - time.perf_counter(), 0)
         solution = solve_problem(term.problem(term.power or 0.0), settings._replace(start=start, time_limit=time_left))
-        answers.append(Solved(solution, price, price * solution.marginal))
+        answers.append(TermSolution(solution, price, price * solution.marginal))
     model.write(answers)
     solutions = tuple(answer.solution for answer in answers)
     status = STATUS[worst(solution.status for solution in solutions)]

@@ -127,13 +127,13 @@ class _General:
     def __init__(self, prob: cp.Problem, settings: Settings) -> None:
         self.prob, self.settings, self.began = prob, settings, time.perf_counter()
         self.model = Model(cp.Problem(prob.objective, prob.constraints))
-        self.sign, self.is_direct = self.model.outline.sign, self.model.rate_prices() is not None
+        self.sign, self.is_direct = self.model.structure.sign, self.model.rate_prices() is not None
         self.rounding = 1e-9 if self.is_direct else PROVEN_GAP
         self.sizes: Values = {}
 
     def scale(self, ours: Answer) -> float:
         """The objective's size without its constants, so that an offset can neither hide an error nor inflate it."""
-        value, objective = self.sign * ours.attained, self.model.outline.objective
+        value, objective = self.sign * ours.attained, self.model.structure.objective
         if self.is_direct:
             return abs(value - self.model.value([0.0] * len(self.model.terms)))
         return max(abs(value - objective.offset.real.item()), 1e-2 * objective.magnitudes(self.sizes).item())

@@ -37,7 +37,7 @@ class Cut(NamedTuple):
         return Cut(power, self.at(power), self.slope_at(power), np.inf)
 
 
-class Cell:
+class Subproblem:
     """A term, the solves made for it so far, and the unit in which the master counts its power."""
 
     def __init__(self, term: Term, settings: Settings, start: Array | None = None) -> None:

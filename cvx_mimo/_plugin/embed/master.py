@@ -10,15 +10,15 @@ from scipy.sparse import issparse
 
 from cvx_mimo._core.arrays import Array, finite
 from cvx_mimo._plugin import compat
-from cvx_mimo._plugin.embed.cuts import BOX, Cell
+from cvx_mimo._plugin.embed.cuts import BOX, Subproblem
 from cvx_mimo._plugin.embed.homogeneous import CONES, EXTREMA, in_units
 from cvx_mimo._plugin.embed.sizes import Sizes, is_integer
 from cvx_mimo._plugin.errors import NotConvexError, quote
 from cvx_mimo._plugin.parameters import value_of
 from cvx_mimo._plugin.recognise.affine import Affine, dense
+from cvx_mimo._plugin.recognise.constraints import StandardConstraint
 from cvx_mimo._plugin.recognise.model import Model
-from cvx_mimo._plugin.recognise.statements import Statement
-from cvx_mimo._plugin.recognise.terms import Solved
+from cvx_mimo._plugin.recognise.terms import TermSolution
 
 # The master is small, so it can afford more accuracy than these solvers aim for by default.
 ACCURATE: dict[str, dict[str, float]] = {
@@ -40,14 +40,14 @@ ACCURATE: dict[str, dict[str, float]] = {
 class Master:
     """Every entry of a variable counts in its own unit, and every row is divided by the size of its terms."""
 
-    def __init__(self, model: Model, cells: Sequence[Cell], sizes: Sizes) -> None:
+    def __init__(self, model: Model, cells: Sequence[Subproblem], sizes: Sizes) -> None:
         self.model, self.cells, self.sizes = model, cells, sizes
         self.units, self.rate_units = np.array([(cell.unit, cell.rate_unit) for cell in cells]).T
         self.power, self.rate = cp.Variable(len(cells)), cp.Variable(len(cells))
         self._floor = self.power >= 0
         self._box = self.power <= np.minimum(BOX, [min(c.term.most_power, c.ceiling) / c.unit for c in cells])
         self.constraints = [self._floor, self._box]
-        self._replacements: dict[int, Any] = dict.fromkeys(model.outline.layout.spans)
+        self._replacements: dict[int, Any] = dict.fromkeys(model.structure.layout.spans)
         self.scaled = {key: self._in_units(key, variable) for key, variable in sizes.variables.items()}
         self._spending: dict[int, list[tuple[int, Array]]] = {}
         for j, cell in enumerate(cells):
@@ -59,7 +59,7 @@ class Master:
                 rate = cp.Constant(cell.solution.value if cell.cuts else 1.0)
             self._replacements |= cell.term.shown(rate)
 
-        self.objective = self._rebuild(model.outline.objective) * (model.outline.sign / sizes.objective)
+        self.objective = self._rebuild(model.structure.objective) * (model.structure.sign / sizes.objective)
         self._rest = {statement: self._restate(statement, rows) for statement, rows in model.rest.items()}
         for j, cell in enumerate(cells):
             if cell.varies and cell.term.supply is not None:
@@ -113,7 +113,7 @@ class Master:
             sizes |= dict.fromkeys(cell.term.variables, unit / cell.term.variable_unit)
         return sizes
 
-    def settle(self, *, duals: bool) -> list[Solved]:
+    def settle(self, *, duals: bool) -> list[TermSolution]:
         """Sets the user's variables and credits the duals of the rest; returns each term's answer and prices."""
         for key, value in self.values().items():
             self.sizes.variables[key].save_value(value)
@@ -128,7 +128,7 @@ class Master:
                 power_prices[j] += price * cut.slope_at(self.cells[j].solution.problem.power)
             power_prices += (self._floor.dual_value - self._box.dual_value) * self.sizes.objective / self.units
         return [
-            Solved(cell.solution, rate_price, power_price if cell.varies else rate_price * cell.solution.marginal)
+            TermSolution(cell.solution, rate_price, power_price if cell.varies else rate_price * cell.solution.marginal)
             for cell, rate_price, power_price in zip(self.cells, rate_prices, power_prices, strict=True)
         ]
 
@@ -188,7 +188,7 @@ class Master:
         spent = cp.reshape((coefficients.T * self.units[terms]) @ self.power[terms], affine.root.shape, order="C")
         return spent if rest is None else spent + rest
 
-    def _restate(self, statement: Statement, rows: Array) -> tuple[cp.Constraint | None, Any, Array]:
+    def _restate(self, statement: StandardConstraint, rows: Array) -> tuple[cp.Constraint | None, Any, Array]:
         if statement.sense in ("<=", "=="):
             affine = statement.affine
             return self._add_rows(self._rebuild(affine), self.sizes.rows(affine), affine.offset, rows, statement.sense)
@@ -197,7 +197,7 @@ class Master:
         self.constraints.append(statement.constraint.copy([self._rebuild(part) / size for part in statement.parts]))
         return self.constraints[-1], size, rows
 
-    def _credit(self, statement: Statement, constraint: cp.Constraint | None, size: Any, rows: Array) -> None:
+    def _credit(self, statement: StandardConstraint, constraint: cp.Constraint | None, size: Any, rows: Array) -> None:
         factor = self.sizes.objective / size
         if constraint is not None and statement.sense == "other":
             for theirs, ours in zip(statement.constraint.dual_variables, constraint.dual_variables, strict=True):
@@ -231,7 +231,7 @@ class Master:
             s.name for s, (constraint, _, _) in self._rest.items() if constraint is not None and not constraint.is_dcp()
         ]
         if not self.objective.is_concave():
-            faults.append(f"the objective {quote(self.model.outline.objective.root)}")
+            faults.append(f"the objective {quote(self.model.structure.objective.root)}")
         if not all(constraint.is_dcp() for constraint in self.constraints):
             faults.append("the power of a cm.sum_capacity, or the argument of a minimum or maximum,")
         if faults:

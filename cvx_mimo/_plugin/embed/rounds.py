@@ -10,7 +10,7 @@ import numpy as np
 from cvx_mimo._core.arrays import Array
 from cvx_mimo._core.solution import Settings, Solution
 from cvx_mimo._plugin import compat
-from cvx_mimo._plugin.embed.cuts import BOX, Cell
+from cvx_mimo._plugin.embed.cuts import BOX, Subproblem
 from cvx_mimo._plugin.embed.master import Master
 from cvx_mimo._plugin.embed.sizes import MAX_SHRINK, Sizes, is_integer
 from cvx_mimo._plugin.recognise.affine import Values
@@ -41,7 +41,7 @@ class Rounds:
     def __init__(self, model: Model, settings: Settings, solver: str | None, starts: list[Array | None]) -> None:
         self.model, self.settings = model, settings
         inner = settings._replace(tol=max(settings.tol / 10, 1e-13), max_iters=None, time_limit=np.inf, verbose=False)
-        self.cells = [Cell(term, inner, start) for term, start in zip(model.terms, starts, strict=True)]
+        self.cells = [Subproblem(term, inner, start) for term, start in zip(model.terms, starts, strict=True)]
         for cell in self.cells:
             cell.solve()
         self.sizes = Sizes(model, self.cells, {})
@@ -74,7 +74,9 @@ class Rounds:
             shortfall = self._cut(master)
             growth, shrinkage = self._rescale(master)
             if self.settings.verbose:
-                print(f"round {count:3d}: bound {self.model.outline.sign * bound:.10g}, rates short by {shortfall:.1e}")
+                print(
+                    f"round {count:3d}: bound {self.model.structure.sign * bound:.10g}, rates short by {shortfall:.1e}"
+                )
             if shortfall <= self.settings.tol and shrinkage <= WELL_SCALED:
                 if aimless:
                     return Outcome(cp.UNBOUNDED, count)
@@ -166,7 +168,7 @@ class Rounds:
         breach = max(self.model.breach([solution.value for solution in solutions], floors), self._overspent(solutions))
         if status == cp.OPTIMAL and breach > max(MAX_BREACH, 1e3 * self.settings.tol):
             status, remark = cp.OPTIMAL_INACCURATE, "the master's point breaks a constraint; tighten any huge bounds"
-        return Outcome(status, count, solutions, remark, self.model.outline.sign * bound, floors)
+        return Outcome(status, count, solutions, remark, self.model.structure.sign * bound, floors)
 
     def _overspent(self, solutions: tuple[Solution, ...]) -> float:
         """By how many units any atom's power exceeds its argument."""

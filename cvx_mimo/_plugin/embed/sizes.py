@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvx_mimo._core.arrays import Array, finite
-from cvx_mimo._plugin.embed.cuts import Cell
+from cvx_mimo._plugin.embed.cuts import Subproblem
 from cvx_mimo._plugin.recognise.affine import Affine, Values
 from cvx_mimo._plugin.recognise.model import Model
 
@@ -23,15 +23,15 @@ MATRIX_ATTRIBUTES = ("symmetric", "hermitian", "PSD", "NSD", "diag", "sparsity")
 
 
 class Sizes:
-    def __init__(self, model: Model, cells: Sequence[Cell], seen: Values, before: "Sizes | None" = None) -> None:
+    def __init__(self, model: Model, cells: Sequence[Subproblem], seen: Values, before: "Sizes | None" = None) -> None:
         """`seen` holds the magnitudes of variables and nonlinear terms in the answer that was scaled by `before`."""
-        outline, self._seen = model.outline, seen
-        sites = [affine for affine, _ in outline.sites(list(model.rest))]
+        structure, self._seen = model.structure, seen
+        sites = [affine for affine, _ in structure.sites(list(model.rest))]
         self.variables = {
             key: node
             for affine in sites
             for key, node in affine.inputs.items()
-            if key not in affine.inner and key not in outline.layout.spans
+            if key not in affine.inner and key not in structure.layout.spans
         }
         self.of: dict[int, Array] = {key: np.zeros(variable.shape) for key, variable in self.variables.items()}
         self._rates = {key for cell in cells for key in cell.term.outputs}
@@ -42,14 +42,14 @@ class Sizes:
             for site, coefficients in uses.items():
                 self._powers[site] = self._powers.get(site, 0) + cell.unit * np.abs(coefficients)
 
-        constraints = [affine for affine in sites if affine is not outline.objective]
+        constraints = [affine for affine in sites if affine is not structure.objective]
         while self._compare(constraints) or self._compare(sites) or self._compare(constraints, by_constants=True):
             pass
         for key in self.variables:
             self._settle(key, np.maximum(np.where(self.of[key] > 0, self.of[key], 1), seen.get(key, 0)))
         for affine in sites:
             self._size_nonlinear_inputs(affine)
-        self.objective = self._size_objective(outline.objective, before)
+        self.objective = self._size_objective(structure.objective, before)
 
     def rows(self, affine: Affine, *, offset: bool = True) -> Array:
         """For each entry of `affine`, the sum of the sizes of its terms. Integers count only where they stand alone."""

@@ -16,8 +16,8 @@ from cvx_mimo._core.arrays import Array, herm, hermitian_part
 from cvx_mimo._core.hermitian import embedded, hermitian_basis
 from cvx_mimo._plugin.errors import StructureError, quote
 from cvx_mimo._plugin.formulation import Formulation
+from cvx_mimo._plugin.recognise.constraints import StandardConstraint
 from cvx_mimo._plugin.recognise.layout import Layout, conformed, same
-from cvx_mimo._plugin.recognise.statements import Statement
 
 MAX_PROBED_SIDE = 32
 
@@ -34,7 +34,7 @@ class Blocks:
         self._maps: list[tuple[Array, Array, Array, Array]] = []
         self._payments: list[Callable[[Array], None]] = []
 
-    def add_whole(self, statement: Statement) -> bool:
+    def add_whole(self, statement: StandardConstraint) -> bool:
         """``variable >> 0``."""
         variable = statement.whole
         if variable is None or len(variable.shape) != 2 or variable.attributes["diag"]:
@@ -60,7 +60,7 @@ class Blocks:
             )
         return range(first, len(self._sides))
 
-    def add_probed(self, statement: Statement) -> bool:
+    def add_probed(self, statement: StandardConstraint) -> bool:
         """Any other ``expression >> 0`` with no offset, whose parts range freely over entries that no block has."""
         affine = statement.affine
         if affine.offset.any():
@@ -84,7 +84,7 @@ class Blocks:
             self._payments.append(partial(_pay_cone, statement, index, block, len(part), folded))
         return True
 
-    def add_signs(self, statement: Statement, J: scipy.sparse.csr_array, candidates: Array) -> Array:
+    def add_signs(self, statement: StandardConstraint, J: scipy.sparse.csr_array, candidates: Array) -> Array:
         """Takes those of the `candidates` rows that say ``entry >= 0``; returns which."""
         rows = np.flatnonzero(candidates & (np.diff(J.indptr) == 1))
         entries, slopes = J.indices[J.indptr[rows]], -J.data[J.indptr[rows]]
@@ -175,7 +175,9 @@ class Blocks:
         self.covered[entries] = True
         return block
 
-    def _probe(self, statement: Statement, index: tuple, part: Array, folded: bool) -> tuple[Array, ...] | None:
+    def _probe(
+        self, statement: StandardConstraint, index: tuple, part: Array, folded: bool
+    ) -> tuple[Array, ...] | None:
         """The maps between a part of a matrix and the variables, if the part can take any Hermitian value."""
         if len(part) > MAX_PROBED_SIDE:
             raise StructureError(f"{statement.name} is too large to probe; use one Hermitian variable for each user")
@@ -207,10 +209,10 @@ def fold(A: Array) -> tuple[Array, bool]:
     return A, False
 
 
-def _pay_cone(statement: Statement, index: tuple, block: int, side: int, folded: bool, slack: Array) -> None:
+def _pay_cone(statement: StandardConstraint, index: tuple, block: int, side: int, folded: bool, slack: Array) -> None:
     dual, owed = slack[block, :side, :side], statement.owed()
     owed[index] += embedded(dual.astype(complex)) / 2 if folded else dual if owed.dtype.kind == "c" else dual.real
 
 
-def _pay_signs(statement: Statement, rows: Array, blocks: Array, slopes: Array, slack: Array) -> None:
+def _pay_signs(statement: StandardConstraint, rows: Array, blocks: Array, slopes: Array, slack: Array) -> None:
     statement.owed().reshape(-1)[rows] += slack[blocks, 0, 0].real / slopes

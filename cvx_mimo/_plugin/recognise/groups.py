@@ -11,8 +11,8 @@ from cvx_mimo._core.arrays import Array, herm
 from cvx_mimo._plugin.errors import NotConvexError, StructureError, quote
 from cvx_mimo._plugin.recognise.affine import Affine
 from cvx_mimo._plugin.recognise.layout import MATCH
-from cvx_mimo._plugin.recognise.reading import Reading
-from cvx_mimo._plugin.recognise.signals import Signal
+from cvx_mimo._plugin.recognise.log_dets import LogDet
+from cvx_mimo._plugin.recognise.uplink import Uplink
 
 
 class Group(NamedTuple):
@@ -21,25 +21,25 @@ class Group(NamedTuple):
     H: Array
     conjugated: Array
     outputs: dict[int, tuple[float, float]]
-    shares: dict[Signal, float]
+    shares: dict[LogDet, float]
     """What the rate gains from a unit of each log_det."""
     weights: Array | None = None
     unit: float = 1.0
 
 
-def group_signals(reading: Reading, sites: list[Affine]) -> list[Group]:
-    signals, count = reading.signals, len(reading.blocks.sides)
+def group_signals(uplink: Uplink, sites: list[Affine]) -> list[Group]:
+    signals, count = uplink.signals, len(uplink.blocks.sides)
     heard = np.concatenate([np.zeros(0, int), *(signal.heard for signal in signals)])
     starts = np.cumsum([0] + [len(signal.heard) for signal in signals])
     hears = scipy.sparse.csr_array((np.ones(len(heard)), heard, starts), (len(signals), count))
     groups, labels = connected_components(hears @ hears.T) if len(signals) > 1 else (len(signals), [0] * len(signals))
-    members: list[list[Signal]] = [[] for _ in range(groups)]
+    members: list[list[LogDet]] = [[] for _ in range(groups)]
     for signal, label in zip(signals, labels, strict=True):
         members[label].append(signal)
     return [_group(sorted(group, key=lambda signal: len(signal.heard)), sites) for group in members]
 
 
-def _group(signals: list[Signal], sites: list[Affine]) -> Group:
+def _group(signals: list[LogDet], sites: list[Affine]) -> Group:
     widest = signals[-1]
     for inner, outer in pairwise(signals):
         if not _nested(inner, outer):
@@ -73,7 +73,7 @@ def _group(signals: list[Signal], sites: list[Affine]) -> Group:
     return Group("weighted log_dets", widest.heard, widest.H, widest.conjugated, outputs, shares, weights)
 
 
-def _nested(inner: Signal, outer: Signal) -> bool:
+def _nested(inner: LogDet, outer: LogDet) -> bool:
     """Whether `outer` hears all that `inner` does, through the same channels up to a phase."""
     if inner.one_sided or inner.H.shape[2] != outer.H.shape[2] or not np.isin(inner.heard, outer.heard).all():
         return False

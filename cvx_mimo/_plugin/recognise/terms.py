@@ -13,10 +13,10 @@ from cvx_mimo._core.rate import traces
 from cvx_mimo._core.solution import Solution
 from cvx_mimo._inputs.problem import read_problem
 from cvx_mimo._plugin.recognise.affine import Affine
-from cvx_mimo._plugin.recognise.statements import Statement
+from cvx_mimo._plugin.recognise.constraints import StandardConstraint
 
 
-class Solved(NamedTuple):
+class TermSolution(NamedTuple):
     """A term's answer, and what the objective would gain from a nat of its rate and from a unit of its power."""
 
     solution: Solution
@@ -27,7 +27,7 @@ class Solved(NamedTuple):
 class Limit(NamedTuple):
     """A row of a constraint that says ``slope · power <= slope · amount``, or ``==``."""
 
-    statement: Statement
+    statement: StandardConstraint
     row: int
     slope: float
     amount: float
@@ -40,7 +40,7 @@ class Limit(NamedTuple):
         self.statement.owed().reshape(-1)[self.row] += price / self.slope
 
 
-class Users(NamedTuple):
+class ChangeOfVariables(NamedTuple):
     """How the blocks of a term become covariances with a plain budget: ``block = root⁻¹ Q root⁻¹``."""
 
     blocks: Array
@@ -72,7 +72,7 @@ class Term:
     """The budget, if it is a constant."""
     supply: Affine | None = None
     """For the atom: its argument."""
-    users: Users | None = None
+    users: ChangeOfVariables | None = None
     """For other terms: their blocks."""
     variables: Sequence[int] = ()
     """The `id` of each variable that holds its blocks."""
@@ -99,7 +99,7 @@ class Term:
     def shown(self, rate: Any) -> dict[int, Any]:
         return {key: scale * rate + offset for key, (scale, offset) in self.outputs.items()}
 
-    def write(self, solved: Solved, blocks: Array, slack: Array) -> None:
+    def write(self, solved: TermSolution, blocks: Array, slack: Array) -> None:
         """Fills in this term's `blocks` and their multipliers, and credits its budget and caps."""
         solution, rate_price, power_price = solved
         if self.users is None:

@@ -23,7 +23,7 @@ SENSES: dict[type, Sense] = {
 }
 
 
-class Statement:
+class StandardConstraint:
     """``affine <= 0``, ``affine == 0`` or ``affine >> 0``; any other cone keeps its arguments."""
 
     def __init__(self, constraint: cp.Constraint, number: int | None) -> None:

@@ -10,17 +10,19 @@ from cvx_mimo._plugin.errors import StructureError, quote
 from cvx_mimo._plugin.formulation import Formulation
 from cvx_mimo._plugin.rate_atom import UplinkRate
 from cvx_mimo._plugin.recognise.affine import Affine
+from cvx_mimo._plugin.recognise.constraints import StandardConstraint
 from cvx_mimo._plugin.recognise.layout import Layout
-from cvx_mimo._plugin.recognise.signals import Hypograph
-from cvx_mimo._plugin.recognise.statements import Statement
+from cvx_mimo._plugin.recognise.log_dets import Hypograph
 
 
-class Outline:
+class Structure:
     def __init__(self, problem: cp.Problem) -> None:
         self.objective = Affine(problem.objective.expr)
         self.sign = 1.0 if isinstance(problem.objective, cp.Maximize) else -1.0
         constraints = {id(c): (c, number) for number, c in reversed(list(enumerate(problem.constraints)))}
-        self.statements = [Statement(*entry) for entry in sorted(constraints.values(), key=lambda entry: entry[1])]
+        self.statements = [
+            StandardConstraint(*entry) for entry in sorted(constraints.values(), key=lambda entry: entry[1])
+        ]
         self.log_dets: dict[int, tuple[Any, Affine, Hypograph | None]] = {}
         self.atoms: dict[int, tuple[SumCapacity, Affine]] = {}
         self.rates: dict[Formulation, list[UplinkRate]] = {}
@@ -41,14 +43,14 @@ class Outline:
         self.hypographs = {id(h.variable): h for _, _, h in self.log_dets.values() if h}
         self.layout = Layout(self._covariance_variables())
         for variable in self.layout.variables.values():
-            self.statements += [Statement(constraint, None) for constraint in variable.domain]
+            self.statements += [StandardConstraint(constraint, None) for constraint in variable.domain]
 
     def refresh(self) -> None:
         self.objective.refresh()
         for statement in [*self.statements, *(hypograph.statement for hypograph in self.hypographs.values())]:
             statement.refresh()
 
-    def sites(self, statements: list[Statement]) -> Iterator[tuple[Affine, Statement | None]]:
+    def sites(self, statements: list[StandardConstraint]) -> Iterator[tuple[Affine, StandardConstraint | None]]:
         """Every affine expression outside the capacity terms, with the constraint that it lies in."""
         yield from ((affine, None) for affine in self.objective.walk(self.sealed))
         for statement in statements:

@@ -8,13 +8,13 @@ import scipy.sparse
 from cvx_mimo._core.arrays import Array, hermitian_part
 from cvx_mimo._plugin.errors import StructureError, quote
 from cvx_mimo._plugin.recognise.affine import Affine
+from cvx_mimo._plugin.recognise.constraints import StandardConstraint
 from cvx_mimo._plugin.recognise.layout import MATCH
-from cvx_mimo._plugin.recognise.reading import Reading, refusal
-from cvx_mimo._plugin.recognise.statements import Statement
 from cvx_mimo._plugin.recognise.terms import Limit
+from cvx_mimo._plugin.recognise.uplink import Uplink, refusal
 
 
-class Spending(NamedTuple):
+class PowerUse(NamedTuple):
     """A term spends ``Σ tr(prices_k Q_k)``."""
 
     prices: Array
@@ -23,15 +23,15 @@ class Spending(NamedTuple):
     caps: dict[int, Limit]
 
 
-class Rows:
+class PowerRows:
     """Every scalar that depends on covariances, as ``Σ tr(M Q) + offset`` plus other terms.
 
     `rows`, `blocks` and `matrices` list the nonzero M. Rows that are read as limits are closed in `open`.
     """
 
-    def __init__(self, reading: Reading, sites: list[tuple[Affine, Statement | None]]) -> None:
-        self._blocks, layout = reading.blocks, reading.layout
-        self.open = {statement: rows.copy() for statement, rows in reading.open.items()}
+    def __init__(self, uplink: Uplink, sites: list[tuple[Affine, StandardConstraint | None]]) -> None:
+        self._blocks, layout = uplink.blocks, uplink.layout
+        self.open = {statement: rows.copy() for statement, rows in uplink.open.items()}
         self._sites = [site for site in sites if any(key in layout.spans for key in site[0].inputs)]
         jacobians, offsets, masks = [scipy.sparse.csr_array((0, layout.size))], [np.zeros(0)], [np.zeros(0, bool)]
         for index, (affine, statement) in enumerate(self._sites):
@@ -44,7 +44,7 @@ class Rows:
             if self._blocks.stray(jacobians[-1]) is not None:
                 raise refusal(self._name(index))
             offset = affine.offset.ravel()
-            is_limit = statement is not None and is_top and statement.sense != ">>" and reading.alone_in(statement)
+            is_limit = statement is not None and is_top and statement.sense != ">>" and uplink.alone_in(statement)
             offsets.append(np.where(is_limit & (offset.imag == 0), offset.real, np.nan))
             masks.append(self.open[statement] if statement is not None and is_top else np.ones(len(offset), bool))
         self._offsets = np.concatenate(offsets)  # NaN for rows that are not constant limits
@@ -54,7 +54,7 @@ class Rows:
         self.rows, self.blocks, self.matrices = (part[np.concatenate(masks)[found[0]]] for part in found)
         self._lengths = np.bincount(self.rows, minlength=len(self._offsets))
 
-    def read(self, blocks: Array, entries: Array) -> Spending:
+    def read(self, blocks: Array, entries: Array) -> PowerUse:
         """What the term with these blocks spends; `entries` says which of `rows` are about them."""
         rows, users, M = self.rows[entries], blocks.searchsorted(self.blocks[entries]), self.matrices[entries]
         traces = np.einsum("naa->n", M).real
@@ -86,12 +86,12 @@ class Rows:
         totals = first[~is_cap[first]]
         is_lone_limit = len(totals) == 1 and is_limit[totals[0]] and self._lengths[rows[totals[0]]] == len(blocks)
         if is_lone_limit and (budget := self._close(rows[totals[0]], slopes[totals[0]])):
-            return Spending(prices, {}, budget, caps)
+            return PowerUse(prices, {}, budget, caps)
         uses: dict[int, Array] = {}
         for entry in totals:
             affine = self._sites[site := self._site(rows[entry])][0]
             uses.setdefault(id(affine), np.zeros(affine.root.size))[rows[entry] - self._starts[site]] = slopes[entry]
-        return Spending(prices, uses, None, caps)
+        return PowerUse(prices, uses, None, caps)
 
     def _prices(self, blocks: Array, rows: Array, users: Array, M: Array, is_cap: Array) -> Array:
         """The matrices of the first row about all users; without one, those of the caps."""

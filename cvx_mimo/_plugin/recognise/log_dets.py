@@ -15,18 +15,18 @@ from cvx_mimo._core.hermitian import embedded
 from cvx_mimo._plugin.errors import StructureError, quote
 from cvx_mimo._plugin.recognise.affine import Affine
 from cvx_mimo._plugin.recognise.blocks import Blocks, fold
+from cvx_mimo._plugin.recognise.constraints import StandardConstraint
 from cvx_mimo._plugin.recognise.layout import CHUNK_ENTRIES, MATCH, same
-from cvx_mimo._plugin.recognise.statements import Statement
 
 
 class Hypograph(NamedTuple):
     """``log_det(variable)``, with a constraint that ``statement.affine = slope · (argument − variable)``."""
 
     variable: cp.Variable
-    statement: Statement
+    statement: StandardConstraint
 
 
-class Signal:
+class LogDet:
     """A log_det, as ``copies · log det(I + Σ H_kᴴ Q_k H_k) + offset`` over the blocks in `heard`."""
 
     def __init__(self, node: cp.log_det, affine: Affine, hypograph: Hypograph | None, blocks: Blocks) -> None:

@@ -7,25 +7,27 @@ import numpy as np
 from cvx_mimo._core.arrays import Array, herm
 from cvx_mimo._plugin.errors import StructureError
 from cvx_mimo._plugin.recognise.blocks import Blocks
+from cvx_mimo._plugin.recognise.constraints import StandardConstraint
 from cvx_mimo._plugin.recognise.layout import MATCH
-from cvx_mimo._plugin.recognise.outline import Outline
-from cvx_mimo._plugin.recognise.signals import Signal
-from cvx_mimo._plugin.recognise.statements import Statement
+from cvx_mimo._plugin.recognise.log_dets import LogDet
+from cvx_mimo._plugin.recognise.structure import Structure
 
 IMPLICATION_TRIALS = 4
 
 
-class Reading:
-    def __init__(self, outline: Outline) -> None:
-        self.layout = outline.layout
+class Uplink:
+    def __init__(self, structure: Structure) -> None:
+        self.layout = structure.layout
         self.blocks = Blocks(self.layout)
-        self.of_formulations = {formulation: self.blocks.add_formulation(formulation) for formulation in outline.rates}
-        self.open: dict[Statement, Array] = {}
+        self.of_formulations = {
+            formulation: self.blocks.add_formulation(formulation) for formulation in structure.rates
+        }
+        self.open: dict[StandardConstraint, Array] = {}
         """The constraints still to account for, and which of their rows."""
-        self.parametric = any(affine.parametric for _, affine, _ in outline.log_dets.values())
-        self._take_blocks(outline)
+        self.parametric = any(affine.parametric for _, affine, _ in structure.log_dets.values())
+        self._take_blocks(structure)
         self.blocks.finish()
-        self.signals = [Signal(*entry, self.blocks) for entry in outline.log_dets.values()]
+        self.signals = [LogDet(*entry, self.blocks) for entry in structure.log_dets.values()]
 
         self.implied = [statement for statement in self.open if self._seems_implied(statement)]
         """Constraints such as ``Q == Q.H``, which every covariance seems to meet. The answer is held to them."""
@@ -38,15 +40,15 @@ class Reading:
             if not self._holds(statement, x):
                 raise refusal(statement.name)
 
-    def alone_in(self, statement: Statement) -> bool:
+    def alone_in(self, statement: StandardConstraint) -> bool:
         """Whether `statement` is an affine constraint on covariances and nothing else."""
         inputs = statement.affine.inputs
         return statement.sense != "other" and bool(inputs) and all(key in self.layout.spans for key in inputs)
 
-    def _take_blocks(self, outline: Outline) -> None:
+    def _take_blocks(self, structure: Structure) -> None:
         # Cones come first: `diag(Q) >= 0` defines powers only if nothing makes Q a covariance.
-        for statement in outline.statements:
-            if id(statement.whole) in outline.hypographs:
+        for statement in structure.statements:
+            if id(statement.whole) in structure.hypographs:
                 continue
             if id(statement.whole) in self.layout.spans and self.blocks.add_whole(statement):
                 continue
@@ -74,7 +76,7 @@ class Reading:
             samples.append(blocks.lift(beams @ herm(beams)))
         return samples
 
-    def _seems_implied(self, statement: Statement) -> bool:
+    def _seems_implied(self, statement: StandardConstraint) -> bool:
         if not self.alone_in(statement) or statement.affine.offset.any():
             return False
         if statement.sense == "<=":  # then each tr(M Q) must be negative on its own
@@ -82,7 +84,7 @@ class Reading:
             return bool(np.all(levels[:, -1] <= -1e-14 * levels[:, 0]))
         return all(self._holds(statement, x) for x in self._samples)
 
-    def _holds(self, statement: Statement, x: Array) -> bool:
+    def _holds(self, statement: StandardConstraint, x: Array) -> bool:
         values = self.layout.split(x, statement.affine.inputs)
         return statement.breach(values, {key: np.abs(value).max() for key, value in values.items()}) <= MATCH
 
