@@ -173,7 +173,7 @@ class Master:
         return cp.multiply(size.reshape(node.shape), (cp.minimum if side > 0 else cp.maximum)(bound, bound))
 
     def _rebuild(self, affine: Affine) -> cp.Expression:
-        for key, arguments in affine.inner.items():
+        for key, arguments in affine.nonlinear.items():
             if key not in self._replacements:
                 node, size = affine.inputs[key], self.sizes.of.get(key, np.ones(affine.inputs[key].shape))
                 if type(node).__name__ in EXTREMA:

@@ -31,7 +31,7 @@ class Sizes:
             key: node
             for affine in sites
             for key, node in affine.inputs.items()
-            if key not in affine.inner and key not in structure.layout.spans
+            if key not in affine.nonlinear and key not in structure.layout.spans
         }
         self.of: dict[int, Array] = {key: np.zeros(variable.shape) for key, variable in self.variables.items()}
         self._rates = {key for cell in cells for key in cell.term.outputs}
@@ -72,7 +72,7 @@ class Sizes:
                 self._size_nonlinear_inputs(affine)
                 known, constant = self.rows(affine, offset=False), finite(np.abs(affine.offset))
                 rows = constant if by_constants else known + np.minimum(constant, LOOSE * known)
-                reach = affine.reach(_inverse(rows))
+                reach = affine.coefficient_sums(_inverse(rows))
                 for key in reach.keys() & unknown:
                     guesses.setdefault(key, []).append(_inverse(reach[key]))
         progressed = False
@@ -100,14 +100,14 @@ class Sizes:
         if before is not None and size and self._seen:
             guessed = self.of
             self.of = guessed | {
-                key: np.maximum(self._seen[key], (key in objective.inner) * MAX_SHRINK * guessed[key])
+                key: np.maximum(self._seen[key], (key in objective.nonlinear) * MAX_SHRINK * guessed[key])
                 for key in (objective.inputs.keys() & self._seen.keys()) - self._rates
             }
             size, self.of = (
                 min(size, max(self.rows(objective, offset=False).item(), MAX_SHRINK * before.objective)),
                 guessed,
             )
-            costs = objective.reach(np.ones(objective.root.shape))
+            costs = objective.coefficient_sums(np.ones(objective.root.shape))
             # Only what dwarfs the other terms is a penalty. If all of them vanish, the optimum is simply zero.
             terms = np.concatenate(
                 [
@@ -123,8 +123,8 @@ class Sizes:
         return size or 1.0
 
     def _size_nonlinear_inputs(self, affine: Affine) -> None:
-        for key in affine.inner.keys() - self._rates:
-            node, arguments = affine.inputs[key], affine.inner[key]
+        for key in affine.nonlinear.keys() - self._rates:
+            node, arguments = affine.inputs[key], affine.nonlinear[key]
             for argument in arguments:
                 self._size_nonlinear_inputs(argument)
             if all(self.rows(argument, offset=False).any() for argument in arguments if argument.inputs):

@@ -17,7 +17,8 @@ from cvx_mimo._core.hermitian import embedded, hermitian_basis
 from cvx_mimo._plugin.errors import StructureError, quote
 from cvx_mimo._plugin.formulation import Formulation
 from cvx_mimo._plugin.recognise.constraints import StandardConstraint
-from cvx_mimo._plugin.recognise.layout import Layout, conformed, same
+from cvx_mimo._plugin.recognise.layout import Layout, with_symmetry_of
+from cvx_mimo._plugin.recognise.tolerances import same
 
 MAX_PROBED_SIDE = 32
 
@@ -65,7 +66,7 @@ class Blocks:
         affine = statement.affine
         if affine.offset.any():
             return False
-        sample = affine.at(self.layout.split(self.layout.point, affine.inputs))
+        sample = affine.at(self.layout.split(self.layout.test_point, affine.inputs))
         found, taken = [], self.covered.copy()
         for outer in np.ndindex(sample.shape[:-2]):
             matrix, folded = fold(hermitian_part(sample[outer]))
@@ -91,7 +92,11 @@ class Blocks:
         alone = np.zeros(len(rows), bool)
         alone[np.unique(entries, return_index=True)[1]] = True
         good = (
-            alone & (slopes.real > 0) & (slopes.imag == 0) & ~self.covered[entries] & self.layout.stands_alone(entries)
+            alone
+            & (slopes.real > 0)
+            & (slopes.imag == 0)
+            & ~self.covered[entries]
+            & self.layout.is_free_scalar(entries)
         )
         rows, first, one = rows[good], len(self._sides), np.ones(1)
         for entry in entries[good]:
@@ -135,9 +140,9 @@ class Blocks:
     def stray(self, gradients: scipy.sparse.csr_array) -> cp.Variable | None:
         """A variable on which the gradients depend other than through a block, beyond rounding."""
         entries, sizes = gradients.indices, np.abs(gradients.data)
-        outside = ~self.covered[entries] & (self.layout.point[entries] != 0)
+        outside = ~self.covered[entries] & (self.layout.test_point[entries] != 0)
         while outside.any():
-            variable = self.layout.owner(entries[np.argmax(outside)])
+            variable = self.layout.variable_at(entries[np.argmax(outside)])
             span = self.layout.spans[id(variable)]
             own = (span.start <= entries) & (entries < span.stop)
             if sizes[own & outside].max() > 1e-13 * sizes[own].max():
@@ -154,7 +159,7 @@ class Blocks:
             )
 
     def name(self, block: int) -> str:
-        return quote(self.layout.owner(self._maps[block][0][0]))
+        return quote(self.layout.variable_at(self._maps[block][0][0]))
 
     def variables(self, blocks: Array) -> list[int]:
         """The `id` of each variable that holds some of these blocks."""
@@ -184,13 +189,16 @@ class Blocks:
         basis = hermitian_basis(len(part), bool(part.imag.any()))
         weights = np.zeros((len(basis), *statement.affine.root.shape), basis.dtype)
         weights[:, *index] = embedded(basis.astype(complex)) / 2 if folded else basis
-        pulled = {key: conformed(self.layout.variables[key], g) for key, g in statement.affine.pull(weights).items()}
+        pulled = {
+            key: with_symmetry_of(self.layout.variables[key], g)
+            for key, g in statement.affine.pull_back(weights).items()
+        }
         entries, J = self.layout.gather(pulled, len(basis))
         gram, flat = (J @ herm(J)).real, basis.reshape(len(basis), -1)
         if not len(entries) or np.linalg.matrix_rank(gram) < len(basis):
             return None
         lift, read = J.T @ np.linalg.solve(gram, flat.conj()), herm(J) @ flat
-        if not same(hermitian_part((self.layout.point[entries] @ read).reshape(part.shape)), part):
+        if not same(hermitian_part((self.layout.test_point[entries] @ read).reshape(part.shape)), part):
             return None
         entry, position = np.nonzero((np.abs(lift) > 1e-14 * np.abs(lift).max()) | (read != 0))
         return entries[entry], position, lift[entry, position], read[entry, position]

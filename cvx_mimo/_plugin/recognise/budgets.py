@@ -9,8 +9,8 @@ from cvx_mimo._core.arrays import Array, hermitian_part
 from cvx_mimo._plugin.errors import StructureError, quote
 from cvx_mimo._plugin.recognise.affine import Affine
 from cvx_mimo._plugin.recognise.constraints import StandardConstraint
-from cvx_mimo._plugin.recognise.layout import MATCH
 from cvx_mimo._plugin.recognise.terms import Limit
+from cvx_mimo._plugin.recognise.tolerances import MATCH_TOL
 from cvx_mimo._plugin.recognise.uplink import Uplink, refusal
 
 
@@ -66,7 +66,7 @@ class PowerRows:
         _, first, row, counts = np.unique(rows, return_index=True, return_inverse=True, return_counts=True)
         slopes = slopes[first][row]
         error = np.abs(M - slopes[:, None, None] * prices[users]).max(axis=(1, 2), initial=0)
-        good = (error <= MATCH * np.abs(traces)) & (is_cap | (counts[row] == len(blocks)))
+        good = (error <= MATCH_TOL * np.abs(traces)) & (is_cap | (counts[row] == len(blocks)))
         if not good.all():
             raise refusal(self._name(self._site(rows[np.argmin(good)])))
 
@@ -124,9 +124,9 @@ class PowerRows:
 
     def _has_imaginary_part(self, affine: Affine) -> bool:
         layout = self._blocks.layout
-        x = self._blocks.lift(self._blocks.read(layout.point))
+        x = self._blocks.lift(self._blocks.read(layout.test_point))
         value = affine.at(layout.split(x, affine.inputs), offset=False)
-        return bool(np.any(np.abs(value.imag) > MATCH * np.abs(value)))
+        return bool(np.any(np.abs(value.imag) > MATCH_TOL * np.abs(value)))
 
     def _site(self, row: int) -> int:
         return int(self._starts.searchsorted(row, side="right")) - 1

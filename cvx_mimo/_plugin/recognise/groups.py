@@ -10,8 +10,8 @@ from scipy.sparse.csgraph import connected_components
 from cvx_mimo._core.arrays import Array, herm
 from cvx_mimo._plugin.errors import NotConvexError, StructureError, quote
 from cvx_mimo._plugin.recognise.affine import Affine
-from cvx_mimo._plugin.recognise.layout import MATCH
 from cvx_mimo._plugin.recognise.log_dets import LogDet
+from cvx_mimo._plugin.recognise.tolerances import MATCH_TOL
 from cvx_mimo._plugin.recognise.uplink import Uplink
 
 
@@ -59,7 +59,7 @@ def _group(signals: list[LogDet], sites: list[Affine]) -> Group:
             f"{quote(signals[0].node)} and {quote(widest.node)} share covariances, so they may appear only together, "
             "in one weighted sum, once; bound a new variable by that sum, and use the variable"
         )
-    pulled = holders[0].pull(np.ones((1, *holders[0].root.shape)))
+    pulled = holders[0].pull_back(np.ones((1, *holders[0].root.shape)))
     coefficients = np.array([pulled[key].real.item() for key in keys])
     if coefficients.min() < 0 < coefficients.max():
         raise NotConvexError("a difference of log_dets is not concave; order the users by falling weight")
@@ -81,5 +81,5 @@ def _nested(inner: LogDet, outer: LogDet) -> bool:
     H = outer.H[common]
     overlap = np.einsum("kaa->k", inner.H @ herm(H))
     error = np.abs(inner.H - H * np.exp(1j * np.angle(overlap))[:, None, None]).max(axis=(1, 2))
-    alike = (error <= MATCH * np.abs(H).max(axis=(1, 2))) & (inner.conjugated == outer.conjugated[common])
+    alike = (error <= MATCH_TOL * np.abs(H).max(axis=(1, 2))) & (inner.conjugated == outer.conjugated[common])
     return bool(alike.all())

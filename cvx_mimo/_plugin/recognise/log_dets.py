@@ -16,7 +16,8 @@ from cvx_mimo._plugin.errors import StructureError, quote
 from cvx_mimo._plugin.recognise.affine import Affine
 from cvx_mimo._plugin.recognise.blocks import Blocks, fold
 from cvx_mimo._plugin.recognise.constraints import StandardConstraint
-from cvx_mimo._plugin.recognise.layout import CHUNK_ENTRIES, MATCH, same
+from cvx_mimo._plugin.recognise.layout import CHUNK_ENTRIES
+from cvx_mimo._plugin.recognise.tolerances import MATCH_TOL, same
 
 
 class Hypograph(NamedTuple):
@@ -35,7 +36,7 @@ class LogDet:
         layout = blocks.layout
         self.slope = 1.0 if hypograph is None else self._hypograph_slope(hypograph)
         noise = hermitian_part(affine.offset) / self.slope
-        sample = hermitian_part(affine.at(layout.split(layout.point, affine.inputs), offset=False)) / self.slope
+        sample = hermitian_part(affine.at(layout.split(layout.test_point, affine.inputs), offset=False)) / self.slope
         if not (np.isfinite(noise).all() and np.isfinite(sample).all()):
             raise ValueError(f"the channels and the noise in {quote(node)} must be finite")
         self.copies = 2 if fold(noise)[1] and fold(sample)[1] else 1
@@ -52,7 +53,7 @@ class LogDet:
         self.one_sided = False
         self.is_real = self.copies == 1 and not affine.root.is_complex()
         H = self._fit(len(noise))
-        Q = blocks.read(layout.point)[self.heard]
+        Q = blocks.read(layout.test_point)[self.heard]
         Q = np.where(self.conjugated[:, None, None], Q.conj(), Q)
         self.one_sided &= same(np.full(len(levels), levels[0]), levels)
         model = hermitian_part(Q[0] @ herm(H[0]) @ H[0]) if self.one_sided else (herm(H) @ Q @ H).sum(axis=0)
@@ -73,11 +74,11 @@ class LogDet:
         variable, statement = hypograph
         W = self._random_weight(variable.shape[0])
         W = W if self.affine.root.is_complex() else W.real
-        pulled = self.affine.pull(W[None])[id(variable)][0]
+        pulled = self.affine.pull_back(W[None])[id(variable)][0]
         pulled = hermitian_part(pulled if variable.is_complex() else pulled.real)
         slope = -inner(W, pulled) / inner(W, W)
         layout = self._blocks.layout
-        bound = self.affine.at(layout.split(layout.point, self.affine.inputs))
+        bound = self.affine.at(layout.split(layout.test_point, self.affine.inputs))
         can_be_met = statement.sense == ">>" or same(herm(bound), bound)
         if not (same(pulled, -slope * W) and (slope > 0 or (slope and statement.sense == "==")) and can_be_met):
             raise StructureError(
@@ -171,4 +172,4 @@ def _fits(H: Array, W: Array, pulled: Array, is_real: Array) -> Array:
     """For each block, to its own scale, whether W pulls back as it would through H."""
     want = H @ W @ herm(H)
     error = np.abs(np.where(is_real[:, None, None], want.real, want) - pulled).max(axis=(1, 2))
-    return error <= MATCH * (np.abs(H) ** 2).sum(axis=(1, 2))
+    return error <= MATCH_TOL * (np.abs(H) ** 2).sum(axis=(1, 2))

@@ -12,10 +12,10 @@ from cvx_mimo._plugin.errors import NotConvexError, StructureError, quote
 from cvx_mimo._plugin.recognise.affine import Values
 from cvx_mimo._plugin.recognise.budgets import PowerRows, PowerUse
 from cvx_mimo._plugin.recognise.groups import Group, group_signals
-from cvx_mimo._plugin.recognise.layout import same
 from cvx_mimo._plugin.recognise.log_dets import real_covariance
 from cvx_mimo._plugin.recognise.structure import Structure
 from cvx_mimo._plugin.recognise.terms import ChangeOfVariables, Term, TermSolution
+from cvx_mimo._plugin.recognise.tolerances import same
 from cvx_mimo._plugin.recognise.uplink import Uplink
 
 _read_before: WeakKeyDictionary[cp.Problem, tuple[Structure, Uplink]] = WeakKeyDictionary()
@@ -56,7 +56,7 @@ class Model:
         shown = {key for term in self.terms if term.power is not None for key in term.outputs}
         if self.rest or not objective.inputs.keys() <= shown:
             return None
-        pulled = objective.pull(np.full((1, *objective.root.shape), self.structure.sign))
+        pulled = objective.pull_back(np.full((1, *objective.root.shape), self.structure.sign))
         prices = []
         for term in self.terms:
             price = sum(scale * pulled[key].real.item() for key, (scale, _) in term.outputs.items() if key in pulled)

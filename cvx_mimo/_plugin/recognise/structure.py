@@ -57,7 +57,7 @@ class Structure:
             yield from ((affine, statement) for part in statement.parts for affine in part.walk(self.sealed))
 
     def _find_terms(self, affine: Affine) -> None:
-        for key, arguments in affine.inner.items():
+        for key, arguments in affine.nonlinear.items():
             node = affine.inputs[key]
             if key in self.sealed:
                 continue
@@ -96,7 +96,7 @@ class Structure:
         yield from (formulation.variable for formulation in self.rates)
         for node, argument, hypograph in self.log_dets.values():
             for key, item in argument.inputs.items():
-                if key in argument.inner:
+                if key in argument.nonlinear:
                     raise StructureError(f"{quote(item)} inside {quote(node)} is not affine in the covariances")
                 if hypograph is None or item is not hypograph.variable:
                     if key in self.hypographs:

@@ -8,9 +8,9 @@ from cvx_mimo._core.arrays import Array, herm
 from cvx_mimo._plugin.errors import StructureError
 from cvx_mimo._plugin.recognise.blocks import Blocks
 from cvx_mimo._plugin.recognise.constraints import StandardConstraint
-from cvx_mimo._plugin.recognise.layout import MATCH
 from cvx_mimo._plugin.recognise.log_dets import LogDet
 from cvx_mimo._plugin.recognise.structure import Structure
+from cvx_mimo._plugin.recognise.tolerances import MATCH_TOL
 
 IMPLICATION_TRIALS = 4
 
@@ -86,7 +86,7 @@ class Uplink:
 
     def _holds(self, statement: StandardConstraint, x: Array) -> bool:
         values = self.layout.split(x, statement.affine.inputs)
-        return statement.breach(values, {key: np.abs(value).max() for key, value in values.items()}) <= MATCH
+        return statement.breach(values, {key: np.abs(value).max() for key, value in values.items()}) <= MATCH_TOL
 
 
 def refusal(name: str) -> StructureError:

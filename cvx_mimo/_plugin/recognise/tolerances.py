@@ -1,0 +1,19 @@
+"""When recognition takes two numbers for the same, or one for zero. All are relative, so units do not matter."""
+
+import numpy as np
+
+from cvx_mimo._core.arrays import Array
+
+MATCH_TOL = 1e-9
+"""Two ways to compute one quantity agree if they differ by at most this share of its size."""
+
+ZERO_ENTRY = 1e-13
+"""An entry under this share of the largest is rounding error."""
+
+ZERO_EIGENVALUE = 1e-14
+"""An eigenvalue under this share of the largest is rounding error."""
+
+
+def same(A: Array, B: Array) -> bool:
+    """Whether A matches B, against the largest entry of B."""
+    return bool(np.abs(A - B).max(initial=0) <= MATCH_TOL * np.abs(B).max(initial=0))
