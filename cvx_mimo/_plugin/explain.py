@@ -38,7 +38,7 @@ def explain(prob: cp.Problem) -> str:
         try:
             model = Model(prob)
             terms = model.terms
-            if model.rate_prices() is None and not any(term.is_infeasible for term in terms):
+            if model.rate_coefficients() is None and not any(term.is_infeasible for term in terms):
                 cells = [Subproblem(term, Settings()) for term in terms]
                 master = Master(model, cells, Sizes(model, cells, {}))
                 how = (

@@ -18,7 +18,8 @@ from cvx_mimo._plugin import compat
 from cvx_mimo._plugin.conic import require_room_for_log_dets
 from cvx_mimo._plugin.embed.rounds import Outcome, Rounds
 from cvx_mimo._plugin.errors import NotConvexError, StructureError
-from cvx_mimo._plugin.recognise.model import Model, clear_dual
+from cvx_mimo._plugin.recognise.constraints import clear_dual
+from cvx_mimo._plugin.recognise.model import Model
 from cvx_mimo._plugin.recognise.terms import TermSolution
 from cvx_mimo._plugin.sum_power_mac import SumPowerMAC, fixed_formulation
 from cvx_mimo._solvers.router import solve_problem
@@ -118,18 +119,18 @@ def cgp(
 
 def solve_model(model: Model, settings: Settings, solver: str | None = None, warm_start: bool = False) -> Outcome:
     """Solves `model`, and sets its variables and duals if there is an answer."""
-    prices = model.rate_prices()
+    coefficients = model.rate_coefficients()
     if any(term.is_infeasible for term in model.terms):
         return Outcome(cp.INFEASIBLE, 0)
     starts = model.covariances() if warm_start and settings.start is None else [settings.start] * len(model.terms)
-    if prices is None:
+    if coefficients is None:
         return Rounds(model, settings, solver, starts).run()
 
     answers, deadline = [], time.perf_counter() + settings.time_limit
-    for term, start, price in zip(model.terms, starts, prices, strict=True):
+    for term, start, coefficient in zip(model.terms, starts, coefficients, strict=True):
         time_left = max(deadline - time.perf_counter(), 0)
         solution = solve_problem(term.problem(term.power or 0.0), settings._replace(start=start, time_limit=time_left))
-        answers.append(TermSolution(solution, price, price * solution.marginal))
+        answers.append(TermSolution(solution, coefficient, coefficient * solution.marginal))
     model.write(answers)
     solutions = tuple(answer.solution for answer in answers)
     status = STATUS[worst(solution.status for solution in solutions)]

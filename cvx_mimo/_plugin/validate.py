@@ -127,7 +127,7 @@ class _General:
     def __init__(self, prob: cp.Problem, settings: Settings) -> None:
         self.prob, self.settings, self.began = prob, settings, time.perf_counter()
         self.model = Model(cp.Problem(prob.objective, prob.constraints))
-        self.sign, self.is_direct = self.model.structure.sign, self.model.rate_prices() is not None
+        self.sign, self.is_direct = self.model.structure.sign, self.model.rate_coefficients() is not None
         self.rounding = 1e-9 if self.is_direct else PROVEN_GAP
         self.sizes: Values = {}
 
@@ -163,14 +163,14 @@ class _General:
         model = self.model
         scores = [self._score_term(term, Q) for term, Q in zip(model.terms, model.covariances(), strict=True)]
         rates, bounds, breaches = zip(*scores, strict=True)
-        breach = max([*breaches, model.breach(rates, self.sizes)])
+        breach = max([*breaches, model.violation(rates, self.sizes)])
         attained, bound = self.sign * model.value(rates), self.sign * model.value(bounds)
         return Answer(status, self.sign * claimed, attained, bound, breach, seconds)
 
     def _score_term(self, term: Term, Q: np.ndarray | None) -> tuple[float, float, float]:
         power = term.power
         if Q is None:  # the atom shows no covariances, so it is given the best ones for its power
-            power = max(term.supply.value({}).item(), 0.0) if term.supply else 0.0
+            power = max(term.power_argument.value({}).item(), 0.0) if term.power_argument else 0.0
             Q = solve_problem(term.problem(power), Settings()).Q
         problem = term.problem(max(float(traces(Q).sum()), 0.0) if power is None else power)
         proof, breach = audit(problem, Q)

@@ -51,20 +51,20 @@ class Master:
         self.scaled = {key: self._in_units(key, variable) for key, variable in sizes.variables.items()}
         self._spending: dict[int, list[tuple[int, Array]]] = {}
         for j, cell in enumerate(cells):
-            for site, coefficients in cell.term.spending.items():
+            for site, coefficients in cell.term.power_coefficients.items():
                 self._spending.setdefault(site, []).append((j, coefficients))
             # The minimum of one entry is concave like the rate, so CVXPY holds the model to the same rules.
             rate = self.rate_units[j] * cp.min(self.rate[j : j + 1])
-            if cell.term.supply is not None and not cell.varies:
+            if cell.term.power_argument is not None and not cell.varies:
                 rate = cp.Constant(cell.solution.value if cell.cuts else 1.0)
-            self._replacements |= cell.term.shown(rate)
+            self._replacements |= cell.term.output_values(rate)
 
         self.objective = self._rebuild(model.structure.objective) * (model.structure.sign / sizes.objective)
         self._rest = {statement: self._restate(statement, rows) for statement, rows in model.rest.items()}
         for j, cell in enumerate(cells):
-            if cell.varies and cell.term.supply is not None:
-                excess = cell.unit * self.power[j] - self._rebuild(cell.term.supply)
-                self._add_rows(excess, sizes.rows(cell.term.supply), -cell.term.supply.offset)
+            if cell.varies and cell.term.power_argument is not None:
+                excess = cell.unit * self.power[j] - self._rebuild(cell.term.power_argument)
+                self._add_rows(excess, sizes.rows(cell.term.power_argument), -cell.term.power_argument.offset)
         self._require_convex()
 
     def solve(self, solver: str, *, logarithmic: bool, aimless: bool = False) -> str:
@@ -192,20 +192,20 @@ class Master:
         if statement.sense in ("<=", "=="):
             affine = statement.affine
             return self._add_rows(self._rebuild(affine), self.sizes.rows(affine), affine.offset, rows, statement.sense)
-        is_cone = statement.sense == ">>" or isinstance(statement.constraint, CONES)
-        size = (max(self.sizes.rows(part).max() for part in statement.parts) or 1.0) if is_cone else 1.0
-        self.constraints.append(statement.constraint.copy([self._rebuild(part) / size for part in statement.parts]))
+        is_cone = statement.sense == ">>" or isinstance(statement.original, CONES)
+        size = (max(self.sizes.rows(part).max() for part in statement.arguments) or 1.0) if is_cone else 1.0
+        self.constraints.append(statement.original.copy([self._rebuild(part) / size for part in statement.arguments]))
         return self.constraints[-1], size, rows
 
     def _credit(self, statement: StandardConstraint, constraint: cp.Constraint | None, size: Any, rows: Array) -> None:
         factor = self.sizes.objective / size
         if constraint is not None and statement.sense == "other":
-            for theirs, ours in zip(statement.constraint.dual_variables, constraint.dual_variables, strict=True):
+            for theirs, ours in zip(statement.original.dual_variables, constraint.dual_variables, strict=True):
                 theirs.save_value(None if ours.value is None else ours.value * factor)
         elif constraint is not None and constraint.dual_value is not None:
             if statement.sense == ">>" and constraint.expr.is_complex():
                 factor /= compat.COMPLEX_PSD_DUAL
-            statement.owed().reshape(-1)[rows] += np.ravel(constraint.dual_value) * factor
+            statement.add_row_duals(np.ravel(constraint.dual_value) * factor, rows)
 
     def _state_cuts(self) -> list[cp.Constraint]:
         terms = np.array([j for j, _ in self._cuts])

@@ -45,7 +45,7 @@ class Rounds:
         for cell in self.cells:
             cell.solve()
         self.sizes = Sizes(model, self.cells, {})
-        chooses = any(isinstance(statement.constraint, cp.FiniteSet) for statement in model.rest)
+        chooses = any(isinstance(statement.original, cp.FiniteSet) for statement in model.rest)
         self.continuous = not (chooses or any(map(is_integer, self.sizes.variables.values())))
         self.solver = solver or (cp.CLARABEL if self.continuous else cp.HIGHS)
         self.logarithmic = self.continuous and compat.has_exponential_cones(self.solver)
@@ -165,15 +165,21 @@ class Rounds:
         solutions = tuple(cell.solution for cell in self.cells)
         # The solver's word is not enough: the user's own constraints must hold, with the rates that are attained.
         floors = master.negligible()
-        breach = max(self.model.breach([solution.value for solution in solutions], floors), self._overspent(solutions))
+        breach = max(
+            self.model.violation([solution.value for solution in solutions], floors), self._overspent(solutions)
+        )
         if status == cp.OPTIMAL and breach > max(MAX_BREACH, 1e3 * self.settings.tol):
             status, remark = cp.OPTIMAL_INACCURATE, "the master's point breaks a constraint; tighten any huge bounds"
         return Outcome(status, count, solutions, remark, self.model.structure.sign * bound, floors)
 
     def _overspent(self, solutions: tuple[Solution, ...]) -> float:
         """By how many units any atom's power exceeds its argument."""
-        shown = self.model.shown([solution.value for solution in solutions])
-        supplies = [(cell, cell.term.supply) for cell in self.cells if cell.varies and cell.term.supply is not None]
+        shown = self.model.output_values([solution.value for solution in solutions])
+        supplies = [
+            (cell, cell.term.power_argument)
+            for cell in self.cells
+            if cell.varies and cell.term.power_argument is not None
+        ]
         return max(
             (
                 (c.solution.problem.power - supply.value(shown).item()) / max(c.unit, np.abs(supply.offset).item())

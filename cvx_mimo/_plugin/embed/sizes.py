@@ -26,7 +26,7 @@ class Sizes:
     def __init__(self, model: Model, cells: Sequence[Subproblem], seen: Values, before: "Sizes | None" = None) -> None:
         """`seen` holds the magnitudes of variables and nonlinear terms in the answer that was scaled by `before`."""
         structure, self._seen = model.structure, seen
-        sites = [affine for affine, _ in structure.sites(list(model.rest))]
+        sites = [affine for affine, _ in structure.outer_expressions(model.rest)]
         self.variables = {
             key: node
             for affine in sites
@@ -38,7 +38,11 @@ class Sizes:
         self._powers: dict[int, Any] = {}  # what each affine expression holds of the terms' powers, or supplies
         for cell in cells:
             self.of |= {key: np.array(scale * cell.rate_unit) for key, (scale, _) in cell.term.outputs.items()}
-            uses = cell.term.spending if cell.term.supply is None else {id(cell.term.supply): np.ones(1)}
+            uses = (
+                cell.term.power_coefficients
+                if cell.term.power_argument is None
+                else {id(cell.term.power_argument): np.ones(1)}
+            )
             for site, coefficients in uses.items():
                 self._powers[site] = self._powers.get(site, 0) + cell.unit * np.abs(coefficients)
 

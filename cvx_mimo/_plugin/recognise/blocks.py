@@ -4,8 +4,8 @@ A block may be a whole variable, a nonnegative entry, a slice, a part of a block
 the complex matrix behind a real embedding. Arrays of blocks are padded to ``(blocks, side, side)``.
 """
 
-from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -18,102 +18,144 @@ from cvx_mimo._plugin.errors import StructureError, quote
 from cvx_mimo._plugin.formulation import Formulation
 from cvx_mimo._plugin.recognise.constraints import StandardConstraint
 from cvx_mimo._plugin.recognise.layout import Layout, with_symmetry_of
-from cvx_mimo._plugin.recognise.tolerances import same
+from cvx_mimo._plugin.recognise.tolerances import ZERO_ENTRY, same
 
-MAX_PROBED_SIDE = 32
+MAX_PROBED_SIDE = 32  # a probe solves side² equations
+ZERO_LIFT = 1e-14  # against the largest coefficient; dropping the probe's rounding errors keeps the maps sparse
+
+
+class _Map(NamedTuple):
+    """The sparse linear maps between one block and the layout's vector x, as four arrays of equal length.
+
+    ``x[entries]`` sums ``lift · block.flat[positions]``, and ``block.flat[positions]`` sums ``read · x[entries]``.
+    """
+
+    entries: Array
+    positions: Array
+    lift: Array
+    read: Array
+
+
+class _Cone(NamedTuple):
+    """The part ``matrix[where]`` of a constraint ``matrix >> 0`` that is one block, or the real embedding of one."""
+
+    constraint: StandardConstraint
+    where: tuple
+    is_embedded: bool
+
+
+class _Signs(NamedTuple):
+    """The `rows` of a constraint that say ``slope · block >= 0`` for some scalar blocks."""
+
+    constraint: StandardConstraint
+    rows: Array
+    block_indices: Array
+    slopes: Array
 
 
 class Blocks:
-    """Each `add_` method returns whether it took the constraint as the definition of blocks."""
+    """The blocks, and the maps between them and the variables. Call the `add_` methods, then `finish`, then the rest.
+
+    Attributes:
+        covered: For each entry of the layout, whether it belongs to a block.
+        sides: Each block's number of rows.
+        side: The largest, to which all are padded.
+        is_real: For each block, whether the variables keep it real.
+    """
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
         self.covered = np.zeros(layout.size, bool)
         self._sides: list[int] = []
-        self._real: list[bool] = []
-        # For entry `position` of a block: the variables' entries, what it adds to them, and what they add to it.
-        self._maps: list[tuple[Array, Array, Array, Array]] = []
-        self._payments: list[Callable[[Array], None]] = []
+        self._is_real: list[bool] = []
+        self._maps: list[_Map] = []
+        # The constraints that define the blocks, and so get their duals.
+        self._cones: dict[int, _Cone] = {}
+        self._signs: list[_Signs] = []
 
-    def add_whole(self, statement: StandardConstraint) -> bool:
-        """``variable >> 0``."""
-        variable = statement.whole
+    def add_psd_variable(self, constraint: StandardConstraint) -> bool:
+        """Takes ``variable >> 0`` as a block, if none has its entries yet; returns whether it did."""
+        variable = constraint.psd_variable
         if variable is None or len(variable.shape) != 2 or variable.attributes["diag"]:
             return False
         span, side = self.layout.spans[id(variable)], variable.shape[0]
         if np.count_nonzero(self.covered[span]):
             return False
         positions, ones = _identity_map(side)
-        block = self._add(side, not self.layout.is_complex[span.start], span.start + positions, positions, ones, ones)
-        self._payments.append(partial(_pay_cone, statement, (slice(None), slice(None)), block, side, False))
+        is_real = not self.layout.is_complex[span.start]
+        block = self._add(side, is_real, _Map(span.start + positions, positions, ones, ones))
+        self._cones[block] = _Cone(constraint, (...,), False)
         return True
 
-    def add_formulation(self, formulation: Formulation) -> range:
-        """The blocks of a `SumPowerMAC`, whose variable holds their coordinates."""
-        start, first = self.layout.spans[id(formulation.variable)].start, len(self._sides)
+    def add_sum_power_mac(self, formulation: Formulation) -> range:
+        """Adds and returns the blocks of a `SumPowerMAC`, whose variable holds coordinates in an orthonormal basis."""
+        start = self.layout.spans[id(formulation.variable)].start
+        is_real = not formulation.coordinates.is_complex
+        first = len(self._sides)
         for user in range(formulation.data.H.shape[1]):
             where, basis = formulation.coordinates.of_user(user)
-            coordinate, position = np.nonzero(flat := basis.reshape(len(basis), -1))
-            values, entries = flat[coordinate, position], start + where.start + coordinate
-            is_real = not formulation.coordinates.is_complex
-            self._add(
-                basis.shape[1], is_real, entries, position, values.conj() / formulation.unit, values * formulation.unit
-            )
+            flat_basis = basis.reshape(len(basis), -1)
+            coordinates, positions = np.nonzero(flat_basis)
+            values = flat_basis[coordinates, positions]
+            lift, read = values.conj() / formulation.unit, values * formulation.unit
+            self._add(basis.shape[1], is_real, _Map(start + where.start + coordinates, positions, lift, read))
         return range(first, len(self._sides))
 
-    def add_probed(self, statement: StandardConstraint) -> bool:
-        """Any other ``expression >> 0`` with no offset, whose parts range freely over entries that no block has."""
-        affine = statement.affine
-        if affine.offset.any():
+    def add_psd_expression(self, constraint: StandardConstraint) -> bool:
+        """Takes any other ``matrix >> 0`` as blocks; returns whether it did.
+
+        A block-diagonal matrix is positive semidefinite just if each diagonal part is. Each part must have no offset,
+        and range freely over entries that no other block has.
+        """
+        if constraint.affine.offset.any():
             return False
-        sample = affine.at(self.layout.split(self.layout.test_point, affine.inputs))
+        sample = self.layout.at_test_point(constraint.affine)
         found, taken = [], self.covered.copy()
-        for outer in np.ndindex(sample.shape[:-2]):
-            matrix, folded = fold(hermitian_part(sample[outer]))
-            count, labels = connected_components(matrix != 0, directed=False)
-            for members in (np.flatnonzero(labels == label) for label in range(count)):
+        for batch_index in np.ndindex(sample.shape[:-2]):
+            matrix, is_embedded = unembedded(hermitian_part(sample[batch_index]))
+            for members in _diagonal_parts(matrix):
                 part = matrix[np.ix_(members, members)]
-                rows = np.append(members, members + len(matrix)) if folded else members
-                index = (*outer, *np.ix_(rows, rows))
-                maps = self._probe(statement, index, part, folded)
-                if maps is None or taken[maps[0]].any():
+                rows = np.append(members, members + len(matrix)) if is_embedded else members
+                cone = _Cone(constraint, (*batch_index, *np.ix_(rows, rows)), is_embedded)
+                block_map = self._probe(cone, part)
+                if block_map is None or taken[block_map.entries].any():
                     return False
-                taken[maps[0]] = True
-                found.append((index, part, folded, maps))
-        for index, part, folded, maps in found:
-            block = self._add(len(part), not part.imag.any(), *maps)
-            self._payments.append(partial(_pay_cone, statement, index, block, len(part), folded))
+                taken[block_map.entries] = True
+                found.append((cone, part, block_map))
+        for cone, part, block_map in found:
+            block = self._add(len(part), not part.imag.any(), block_map)
+            self._cones[block] = cone
         return True
 
-    def add_signs(self, statement: StandardConstraint, J: scipy.sparse.csr_array, candidates: Array) -> Array:
-        """Takes those of the `candidates` rows that say ``entry >= 0``; returns which."""
+    def add_signs(self, constraint: StandardConstraint, candidates: Array) -> Array:
+        """Takes those `candidates` rows that say ``entry >= 0`` as scalar blocks; returns a mask of them."""
+        J = self.layout.jacobian(constraint.affine)
         rows = np.flatnonzero(candidates & (np.diff(J.indptr) == 1))
-        entries, slopes = J.indices[J.indptr[rows]], -J.data[J.indptr[rows]]
-        alone = np.zeros(len(rows), bool)
-        alone[np.unique(entries, return_index=True)[1]] = True
-        good = (
-            alone
-            & (slopes.real > 0)
-            & (slopes.imag == 0)
-            & ~self.covered[entries]
-            & self.layout.is_free_scalar(entries)
-        )
-        rows, first, one = rows[good], len(self._sides), np.ones(1)
-        for entry in entries[good]:
-            self._add(1, True, np.array([entry]), np.zeros(1, int), one, one)
-        self._payments.append(partial(_pay_signs, statement, rows, first + np.arange(len(rows)), slopes[good].real))
-        return np.isin(np.arange(len(candidates)), rows)
+        entries = J.indices[J.indptr[rows]]
+        slopes = -J.data[J.indptr[rows]]  # the standard form is ``−slope · entry <= 0``
+        is_first_mention = np.zeros(len(rows), bool)
+        is_first_mention[np.unique(entries, return_index=True)[1]] = True
+        is_positive = (slopes.real > 0) & (slopes.imag == 0)
+        is_block = is_first_mention & is_positive & ~self.covered[entries] & self.layout.is_free_scalar(entries)
+
+        position, one = _identity_map(1)
+        added = [self._add(1, True, _Map(np.array([entry]), position, one, one)) for entry in entries[is_block]]
+        self._signs.append(_Signs(constraint, rows[is_block], np.array(added, int), slopes[is_block].real))
+        return np.isin(np.arange(len(candidates)), rows[is_block])
 
     def finish(self) -> None:
-        self.sides, self.is_real = np.array(self._sides, int), np.array(self._real, bool)
-        self.side = side = int(self.sides.max(initial=1))
-        nothing = (np.zeros(0, int),) * 4
-        block = np.repeat(np.arange(len(self.sides)), [len(maps[0]) for maps in self._maps])
-        entries, position, lift, read = map(np.concatenate, zip(nothing, *self._maps, strict=True))
-        place = (block * side + position // self.sides[block]) * side + position % self.sides[block]
-        shape = (self.layout.size, len(self.sides) * side * side)
-        self._lift = scipy.sparse.csr_array((lift, (entries, place)), shape)
-        self._read = scipy.sparse.csr_array((read, (place, entries)), shape[::-1])
+        """Joins the blocks' maps into two sparse matrices, between x and the flattened array of padded blocks."""
+        self.sides = np.array(self._sides, int)
+        self.is_real = np.array(self._is_real, bool)
+        self.side = int(self.sides.max(initial=1))
+        empty = _Map(*np.zeros((4, 0), int))  # a model of `cm.sum_capacity` atoms has no blocks
+        entries, positions, lift, read = map(np.concatenate, zip(empty, *self._maps, strict=True))
+        block = np.repeat(np.arange(len(self.sides)), [len(block_map.entries) for block_map in self._maps])
+        row, column = np.divmod(positions, self.sides[block])
+        padded_positions = (block * self.side + row) * self.side + column
+        shape = (self.layout.size, len(self.sides) * self.side**2)
+        self._lift = scipy.sparse.csr_array((lift, (entries, padded_positions)), shape)
+        self._read = scipy.sparse.csr_array((read, (padded_positions, entries)), shape[::-1])
 
     def lift(self, Q: Array) -> Array:
         """Values of the variables at which the blocks are Q."""
@@ -124,34 +166,38 @@ class Blocks:
         return hermitian_part((self._read @ x).reshape(-1, self.side, self.side))
 
     def restrict(self, gradients: scipy.sparse.csr_array) -> tuple[Array, Array, Array]:
-        """Gradients in the variables as gradients in the blocks: rows, blocks and matrices, where not zero."""
+        """Writes each row of `gradients` as ``Σ_k tr(M_k Q_k)``; returns the row, the k and the M of each nonzero M."""
         area, count = self.side**2, max(len(self.sides), 1)
         entries = (gradients.conj() @ self._lift).tocoo()
-        keys = entries.row.astype(np.int64) * count + entries.col // area
+        keys = entries.row.astype(np.int64) * count + entries.col // area  # one for each pair of a row and a block
         starts_run = np.diff(keys, prepend=-1) != 0  # a block's entries lie together, so few keys are left to sort
-        pairs, run = np.unique(keys[starts_run], return_inverse=True)
-        pair = run[starts_run.cumsum() - 1]
+        pairs, pair_of_run = np.unique(keys[starts_run], return_inverse=True)
+        pair_of_entry = pair_of_run[starts_run.cumsum() - 1]
         matrices = np.zeros((len(pairs), area), complex)
-        matrices[pair, entries.col % area] = entries.data.conj()
+        matrices[pair_of_entry, entries.col % area] = entries.data.conj()
         matrices = hermitian_part(matrices.reshape(-1, self.side, self.side))
         nonzero = matrices.any(axis=(1, 2))
-        return pairs[nonzero] // count, pairs[nonzero] % count, matrices[nonzero]
+        rows, block_indices = np.divmod(pairs[nonzero], count)
+        return rows, block_indices, matrices[nonzero]
 
-    def stray(self, gradients: scipy.sparse.csr_array) -> cp.Variable | None:
+    def uncovered_variable(self, gradients: scipy.sparse.csr_array) -> cp.Variable | None:
         """A variable on which the gradients depend other than through a block, beyond rounding."""
         entries, sizes = gradients.indices, np.abs(gradients.data)
-        outside = ~self.covered[entries] & (self.layout.test_point[entries] != 0)
-        while outside.any():
-            variable = self.layout.variable_at(entries[np.argmax(outside)])
+        can_vary = self.layout.test_point[entries] != 0  # unlike those off the diagonal of a diagonal variable
+        uncovered = ~self.covered[entries] & can_vary
+        while uncovered.any():
+            variable = self.layout.variable_at(entries[np.argmax(uncovered)])
             span = self.layout.spans[id(variable)]
             own = (span.start <= entries) & (entries < span.stop)
-            if sizes[own & outside].max() > 1e-13 * sizes[own].max():
+            if sizes[own & uncovered].max() > ZERO_ENTRY * sizes[own].max():
                 return variable
-            outside &= ~own
+            uncovered &= ~own
         return None
 
     def require_covered(self, gradients: scipy.sparse.csr_array) -> None:
-        if (variable := self.stray(gradients)) is not None:
+        """Refuses a log_det with these gradients if it depends on anything but blocks."""
+        variable = self.uncovered_variable(gradients)
+        if variable is not None:
             advice = f"{variable.name()} >> 0" if len(variable.shape) == 2 else f"{variable.name()} >= 0"
             raise StructureError(
                 f"{quote(variable)} is inside a log_det, but no constraint makes it a covariance or a power; "
@@ -159,68 +205,93 @@ class Blocks:
             )
 
     def name(self, block: int) -> str:
-        return quote(self.layout.variable_at(self._maps[block][0][0]))
+        """How a message refers to a block: by the variable of its first entry."""
+        return quote(self.layout.variable_at(self._maps[block].entries[0]))
 
-    def variables(self, blocks: Array) -> list[int]:
+    def variables(self, block_indices: Array) -> list[int]:
         """The `id` of each variable that holds some of these blocks."""
-        keys, starts = list(self.layout.spans), [span.start for span in self.layout.spans.values()]
-        entries = np.concatenate([self._maps[block][0] for block in blocks])
-        return [keys[index] for index in np.unique(np.searchsorted(starts, entries, side="right") - 1)]
+        keys = list(self.layout.spans)
+        starts = [span.start for span in self.layout.spans.values()]
+        entries = np.concatenate([self._maps[block].entries for block in block_indices])
+        holders = np.searchsorted(starts, entries, side="right") - 1
+        return [keys[holder] for holder in np.unique(holders)]
 
-    def pay(self, slack: Array) -> None:
-        """Credits each block's multiplier to the constraint that defined it."""
-        for payment in self._payments:
-            payment(slack)
+    def add_duals(self, cone_duals: Array) -> None:
+        """Adds the dual of each ``block ⪰ 0`` to the constraint that defined the block."""
+        for block, (constraint, where, is_embedded) in self._cones.items():
+            side = self._sides[block]
+            dual = cone_duals[block, :side, :side]
+            constraint.add_dual(embedded_weights(dual) if is_embedded else dual, where)
+        for constraint, rows, block_indices, slopes in self._signs:
+            constraint.add_row_duals(cone_duals[block_indices, 0, 0].real / slopes, rows)
 
-    def _add(self, side: int, is_real: bool, entries: Array, positions: Array, lift: Array, read: Array) -> int:
+    def _add(self, side: int, is_real: bool, block_map: _Map) -> int:
         block = len(self._sides)
         self._sides.append(side)
-        self._real.append(is_real)
-        self._maps.append((entries, positions, lift, read))
-        self.covered[entries] = True
+        self._is_real.append(is_real)
+        self._maps.append(block_map)
+        self.covered[block_map.entries] = True
         return block
 
-    def _probe(
-        self, statement: StandardConstraint, index: tuple, part: Array, folded: bool
-    ) -> tuple[Array, ...] | None:
-        """The maps between a part of a matrix and the variables, if the part can take any Hermitian value."""
-        if len(part) > MAX_PROBED_SIDE:
-            raise StructureError(f"{statement.name} is too large to probe; use one Hermitian variable for each user")
-        basis = hermitian_basis(len(part), bool(part.imag.any()))
-        weights = np.zeros((len(basis), *statement.affine.root.shape), basis.dtype)
-        weights[:, *index] = embedded(basis.astype(complex)) / 2 if folded else basis
-        pulled = {
-            key: with_symmetry_of(self.layout.variables[key], g)
-            for key, g in statement.affine.pull_back(weights).items()
-        }
-        entries, J = self.layout.gather(pulled, len(basis))
-        gram, flat = (J @ herm(J)).real, basis.reshape(len(basis), -1)
+    def _probe(self, cone: _Cone, sample: Array) -> _Map | None:
+        """The maps of a part that is `sample` at the test point, if the part can take any Hermitian value.
+
+        Its coordinates in an orthonormal basis are ``Re(J̄ x)``. They range freely just if the Gram matrix of J is
+        regular, and then least squares gives the smallest x for each value.
+        """
+        if len(sample) > MAX_PROBED_SIDE:
+            raise StructureError(
+                f"{cone.constraint.name} is too large to probe; use one Hermitian variable for each user"
+            )
+        basis = hermitian_basis(len(sample), bool(sample.imag.any()))
+        entries, J = self._coordinate_gradients(cone, basis)
+        gram = (J @ herm(J)).real
         if not len(entries) or np.linalg.matrix_rank(gram) < len(basis):
             return None
-        lift, read = J.T @ np.linalg.solve(gram, flat.conj()), herm(J) @ flat
-        if not same(hermitian_part((self.layout.test_point[entries] @ read).reshape(part.shape)), part):
+        flat_basis = basis.reshape(len(basis), -1)
+        lift = J.T @ np.linalg.solve(gram, flat_basis.conj())
+        read = herm(J) @ flat_basis
+        read_back = (self.layout.test_point[entries] @ read).reshape(sample.shape)
+        if not same(hermitian_part(read_back), sample):
             return None
-        entry, position = np.nonzero((np.abs(lift) > 1e-14 * np.abs(lift).max()) | (read != 0))
-        return entries[entry], position, lift[entry, position], read[entry, position]
+        lifts = np.abs(lift) > ZERO_LIFT * np.abs(lift).max()
+        entry, position = np.nonzero(lifts | (read != 0))
+        return _Map(entries[entry], position, lift[entry, position], read[entry, position])
+
+    def _coordinate_gradients(self, cone: _Cone, basis: Array) -> tuple[Array, Array]:
+        """The entries of x that a part depends on, and the gradient in them of each of its coordinates."""
+        affine = cone.constraint.affine
+        weights = np.zeros((len(basis), *affine.root.shape), basis.dtype)
+        weights[:, *cone.where] = embedded_weights(basis) if cone.is_embedded else basis
+        pulled = {
+            key: with_symmetry_of(self.layout.variables[key], gradient)
+            for key, gradient in affine.pull_back(weights).items()
+        }
+        return self.layout.gather(pulled, len(basis))
+
+
+def unembedded(A: Array) -> tuple[Array, bool]:
+    """The complex matrix that A is the real embedding of, and True; otherwise A itself, and False."""
+    if len(A) % 2 == 0 and A.any():
+        half = len(A) // 2
+        candidate = A[:half, :half].real + 1j * A[half:, :half].real
+        if same(embedded(candidate), A):
+            return candidate, True
+    return A, False
+
+
+def embedded_weights(W: Array) -> Array:
+    """The weights on a real embedding that act as W does on the complex matrix. Embedding doubles inner products."""
+    return embedded(W.astype(complex)) / 2
+
+
+def _diagonal_parts(matrix: Array) -> list[Array]:
+    """The rows of each diagonal part, if `matrix` is block-diagonal in some order of its rows."""
+    count, labels = connected_components(matrix != 0, directed=False)
+    return [np.flatnonzero(labels == label) for label in range(count)]
 
 
 @cache
 def _identity_map(side: int) -> tuple[Array, Array]:
+    """The positions and the coefficients of a block that is its own entries."""
     return np.arange(side * side), np.ones(side * side)
-
-
-def fold(A: Array) -> tuple[Array, bool]:
-    """The complex matrix that A is the real embedding of, and True; otherwise A itself, and False."""
-    half = len(A) // 2
-    if len(A) % 2 == 0 and A.any() and same(embedded(folded := A[:half, :half].real + 1j * A[half:, :half].real), A):
-        return folded, True
-    return A, False
-
-
-def _pay_cone(statement: StandardConstraint, index: tuple, block: int, side: int, folded: bool, slack: Array) -> None:
-    dual, owed = slack[block, :side, :side], statement.owed()
-    owed[index] += embedded(dual.astype(complex)) / 2 if folded else dual if owed.dtype.kind == "c" else dual.real
-
-
-def _pay_signs(statement: StandardConstraint, rows: Array, blocks: Array, slopes: Array, slack: Array) -> None:
-    statement.owed().reshape(-1)[rows] += slack[blocks, 0, 0].real / slopes

@@ -1,4 +1,8 @@
-"""Reads how covariances appear outside their log_dets: as the power that a term spends, or under a cap."""
+"""Reads how covariances appear outside their log_dets: as the power that a term spends, or under a cap.
+
+A term's power is ``Σ tr(C_k Q_k)`` for positive definite *cost matrices* C_k, which are the identity for a plain
+budget. Every row that holds the term's covariances must be a multiple of that sum, or a cap on one user's part of it.
+"""
 
 from typing import NamedTuple
 
@@ -9,128 +13,228 @@ from cvx_mimo._core.arrays import Array, hermitian_part
 from cvx_mimo._plugin.errors import StructureError, quote
 from cvx_mimo._plugin.recognise.affine import Affine
 from cvx_mimo._plugin.recognise.constraints import StandardConstraint
+from cvx_mimo._plugin.recognise.structure import OuterExpression
 from cvx_mimo._plugin.recognise.terms import Limit
-from cvx_mimo._plugin.recognise.tolerances import MATCH_TOL
-from cvx_mimo._plugin.recognise.uplink import Uplink, refusal
+from cvx_mimo._plugin.recognise.tolerances import MATCH_TOL, ZERO_EIGENVALUE
+from cvx_mimo._plugin.recognise.uplink import Uplink, unsupported_use_error
 
 
 class PowerUse(NamedTuple):
-    """A term spends ``Σ tr(prices_k Q_k)``."""
+    """How one term's power is measured and limited.
 
-    prices: Array
-    uses: dict[int, Array]
+    Attributes:
+        cost_matrices: Each user's C_k, padded with zeros.
+        coefficients: As `Term.power_coefficients`; empty if there is a `budget`.
+        budget: A constant limit on the power, if that is the power's only use.
+        caps: The tightest cap of each user that has one.
+    """
+
+    cost_matrices: Array
+    coefficients: dict[int, Array]
     budget: Limit | None
     caps: dict[int, Limit]
 
 
-class PowerRows:
-    """Every scalar that depends on covariances, as ``Σ tr(M Q) + offset`` plus other terms.
+class _Summands(NamedTuple):
+    """One term's summands ``tr(M Q_user)``, with each one's row, and whether that row is a cap."""
 
-    `rows`, `blocks` and `matrices` list the nonzero M. Rows that are read as limits are closed in `open`.
+    rows: Array
+    users: Array
+    M: Array
+    is_cap: Array
+
+
+class PowerRows:
+    """Every scalar outside the rates that depends on covariances, as a *row* ``Σ tr(M Q_k) + offset + other inputs``.
+
+    Rows are numbered through all the expressions. A *limit* is a row of an inequality or an equality that has no other
+    inputs.
+
+    Attributes:
+        rows: The row of each *summand* ``tr(M Q_k)`` whose M is not zero.
+        block_indices: The k of each summand.
+        remaining: As in `Uplink`, less the rows that `power_use` has taken as budgets and caps.
     """
 
-    def __init__(self, uplink: Uplink, sites: list[tuple[Affine, StandardConstraint | None]]) -> None:
-        self._blocks, layout = uplink.blocks, uplink.layout
-        self.open = {statement: rows.copy() for statement, rows in uplink.open.items()}
-        self._sites = [site for site in sites if any(key in layout.spans for key in site[0].inputs)]
-        jacobians, offsets, masks = [scipy.sparse.csr_array((0, layout.size))], [np.zeros(0)], [np.zeros(0, bool)]
-        for index, (affine, statement) in enumerate(self._sites):
-            is_top = statement is not None and statement.sense != "other" and affine is statement.affine
-            if statement is not None and is_top and statement.sense == ">>" and affine.root.size > 1:
-                raise refusal(statement.name)
-            if affine.root.is_complex() and self._has_imaginary_part(affine):
-                raise refusal(self._name(index))
-            jacobians.append(layout.jacobian(affine))
-            if self._blocks.stray(jacobians[-1]) is not None:
-                raise refusal(self._name(index))
-            offset = affine.offset.ravel()
-            is_limit = statement is not None and is_top and statement.sense != ">>" and uplink.alone_in(statement)
-            offsets.append(np.where(is_limit & (offset.imag == 0), offset.real, np.nan))
-            masks.append(self.open[statement] if statement is not None and is_top else np.ones(len(offset), bool))
-        self._offsets = np.concatenate(offsets)  # NaN for rows that are not constant limits
-        self._starts = np.cumsum([len(offset) for offset in offsets])
-        stacked = jacobians[1] if len(jacobians) == 2 else scipy.sparse.vstack(jacobians, format="csr")
-        found = self._blocks.restrict(stacked)
-        self.rows, self.blocks, self.matrices = (part[np.concatenate(masks)[found[0]]] for part in found)
-        self._lengths = np.bincount(self.rows, minlength=len(self._offsets))
+    def __init__(self, uplink: Uplink, expressions: list[OuterExpression]) -> None:
+        self._uplink, self._blocks, self._layout = uplink, uplink.blocks, uplink.layout
+        self.remaining = {constraint: rows.copy() for constraint, rows in uplink.remaining.items()}
+        self._expressions = [e for e in expressions if any(key in self._layout.spans for key in e.affine.inputs)]
+        self._starts = np.cumsum([0] + [e.affine.root.size for e in self._expressions])
 
-    def read(self, blocks: Array, entries: Array) -> PowerUse:
-        """What the term with these blocks spends; `entries` says which of `rows` are about them."""
-        rows, users, M = self.rows[entries], blocks.searchsorted(self.blocks[entries]), self.matrices[entries]
-        traces = np.einsum("naa->n", M).real
-        is_limit = ~np.isnan(self._offsets[rows])
-        is_cap = is_limit & (self._lengths[rows] == 1) & (len(blocks) > 1)
-        prices = self._prices(blocks, rows, users, M / np.where(traces < 0, -1, 1)[:, None, None], is_cap)
+        jacobians = []
+        self._offsets = np.full(self._starts[-1], np.nan)  # NaN for rows that are not limits
+        is_remaining = np.ones(self._starts[-1], bool)
+        for expression, start, stop in zip(self._expressions, self._starts[:-1], self._starts[1:], strict=True):
+            jacobians.append(self._checked_jacobian(expression))
+            constraint = _constraint_on(expression)
+            if constraint is not None:
+                is_remaining[start:stop] = self.remaining[constraint]
+                if constraint.sense != ">>" and uplink.is_on_covariances_only(constraint):
+                    offset = expression.affine.offset.ravel()
+                    self._offsets[start:stop] = np.where(offset.imag == 0, offset.real, np.nan)
 
-        slopes = traces / np.einsum("naa->n", prices).real[users]
-        _, first, row, counts = np.unique(rows, return_index=True, return_inverse=True, return_counts=True)
-        slopes = slopes[first][row]
-        error = np.abs(M - slopes[:, None, None] * prices[users]).max(axis=(1, 2), initial=0)
-        good = (error <= MATCH_TOL * np.abs(traces)) & (is_cap | (counts[row] == len(blocks)))
-        if not good.all():
-            raise refusal(self._name(self._site(rows[np.argmin(good)])))
+        rows, block_indices, M = self._blocks.restrict(_stacked(jacobians, self._layout.size))
+        kept = is_remaining[rows]
+        self.rows, self.block_indices, self._M = rows[kept], block_indices[kept], M[kept]
+        self._is_limit = ~np.isnan(self._offsets)
+        self._summand_counts = np.bincount(self.rows, minlength=len(self._offsets))
 
-        caps: dict[int, Limit] = {}
-        for entry in np.flatnonzero(is_cap):
-            limit, user = self._close(rows[entry], slopes[entry]), int(users[entry])
-            rival = caps.get(user, limit)
-            if (
-                limit is None
-                or rival is None
-                or (limit.exact and not is_cap.all())
-                or (rival is not limit and (rival.exact or limit.exact))
-            ):
-                raise refusal(self._name(self._site(rows[entry])))
-            caps[user] = min(rival, limit, key=lambda cap: cap.amount)
+    def power_use(self, block_indices: Array, chosen: Array) -> PowerUse:
+        """Reads the power of the term with these blocks, whose summands are those at `chosen`."""
+        rows, user_count = self.rows[chosen], len(block_indices)
+        users = block_indices.searchsorted(self.block_indices[chosen])
+        # The cap of a term's only user is its budget.
+        is_cap = self._is_limit[rows] & (self._summand_counts[rows] == 1) & (user_count > 1)
+        summands = _Summands(rows, users, self._M[chosen], is_cap)
+        cost_matrices = self._cost_matrices(block_indices, summands)
+        slopes, firsts = self._slopes(summands, cost_matrices)
+        caps = self._take_caps(summands, slopes)
 
-        totals = first[~is_cap[first]]
-        is_lone_limit = len(totals) == 1 and is_limit[totals[0]] and self._lengths[rows[totals[0]]] == len(blocks)
-        if is_lone_limit and (budget := self._close(rows[totals[0]], slopes[totals[0]])):
-            return PowerUse(prices, {}, budget, caps)
-        uses: dict[int, Array] = {}
-        for entry in totals:
-            affine = self._sites[site := self._site(rows[entry])][0]
-            uses.setdefault(id(affine), np.zeros(affine.root.size))[rows[entry] - self._starts[site]] = slopes[entry]
-        return PowerUse(prices, uses, None, caps)
+        totals = firsts[~is_cap[firsts]]  # a summand of each row that holds the total power
+        if len(totals) == 1:
+            row, slope = rows[totals[0]], slopes[totals[0]]
+            holds_no_other_term = self._summand_counts[row] == user_count
+            budget = self._take_limit(row, slope) if self._is_limit[row] and holds_no_other_term else None
+            if budget is not None:
+                return PowerUse(cost_matrices, {}, budget, caps)
+        return PowerUse(cost_matrices, self._coefficients(rows[totals], slopes[totals]), None, caps)
 
-    def _prices(self, blocks: Array, rows: Array, users: Array, M: Array, is_cap: Array) -> Array:
-        """The matrices of the first row about all users; without one, those of the caps."""
-        sides = self._blocks.sides[blocks]
-        within = np.arange(self._blocks.side) < sides[:, None]
-        prices = (within[:, None] * np.eye(self._blocks.side)).astype(complex)
-        chosen = np.flatnonzero(is_cap if is_cap.all() else rows == rows[np.argmin(is_cap)])
-        means = np.einsum("naa->n", M[chosen]).real / sides[users[chosen]]
-        padding = (~within[users[chosen], None]) * np.eye(self._blocks.side) * means[:, None, None]
-        levels = np.linalg.eigvalsh(M[chosen] + padding)
-        definite = levels[:, 0] > 1e-14 * levels[:, -1]
-        if not definite.all():
-            raise refusal(self._name(self._site(rows[chosen[np.argmin(definite)]])))
-        if not is_cap.all() and len(chosen) < len(blocks):
-            missing = self._blocks.name(np.delete(blocks, users[chosen])[0])
-            raise StructureError(
-                f"{self._name(self._site(rows[chosen[0]]))} leaves out {missing}; "
-                "a budget must cover every user of its log_det, and a cap must be a constant"
-            )
-        prices[users[chosen]] = M[chosen] / (means if is_cap.all() else means.min(keepdims=True))[:, None, None]
-        return hermitian_part(prices)
-
-    def _close(self, row: int, slope: float) -> Limit | None:
-        """Takes the row as an upper limit, unless it is a lower one."""
-        statement = self._sites[site := self._site(row)][1]
-        if statement is None or (slope < 0 and statement.sense != "=="):
-            return None
-        self.open[statement][row - self._starts[site]] = False
-        return Limit(statement, int(row - self._starts[site]), float(slope), float(-self._offsets[row] / slope) + 0.0)
+    def _checked_jacobian(self, expression: OuterExpression) -> scipy.sparse.csr_array:
+        """Refuses what cannot be a power: a matrix inequality, a complex value, or an entry outside the blocks."""
+        affine, constraint = expression.affine, _constraint_on(expression)
+        is_matrix_inequality = constraint is not None and constraint.sense == ">>" and affine.root.size > 1
+        if is_matrix_inequality or self._has_imaginary_part(affine):
+            raise unsupported_use_error(_name(expression))
+        jacobian = self._layout.jacobian(affine)
+        if self._blocks.uncovered_variable(jacobian) is not None:
+            raise unsupported_use_error(_name(expression))
+        return jacobian
 
     def _has_imaginary_part(self, affine: Affine) -> bool:
-        layout = self._blocks.layout
-        x = self._blocks.lift(self._blocks.read(layout.test_point))
-        value = affine.at(layout.split(x, affine.inputs), offset=False)
+        """At Hermitian blocks, where a trace is real although CVXPY calls it complex."""
+        if not affine.root.is_complex():
+            return False
+        x = self._blocks.lift(self._blocks.read(self._layout.test_point))
+        value = affine.at(self._layout.split(x, affine.inputs), offset=False)
         return bool(np.any(np.abs(value.imag) > MATCH_TOL * np.abs(value)))
 
-    def _site(self, row: int) -> int:
-        return int(self._starts.searchsorted(row, side="right")) - 1
+    def _cost_matrices(self, block_indices: Array, summands: _Summands) -> Array:
+        """The M of the first row that is not a cap; without one, those of the caps, or else the identity.
 
-    def _name(self, site: int) -> str:
-        affine, statement = self._sites[site]
-        return f"the objective's term {quote(affine.root)}" if statement is None else statement.name
+        They are scaled to a mean eigenvalue of 1: each by itself if they come from caps, and otherwise the cheapest.
+        """
+        rows, users, M, is_cap = summands
+        only_caps = is_cap.all()
+        defining = is_cap if only_caps else rows == rows[np.argmin(is_cap)]
+        rows, users, M = rows[defining], users[defining], M[defining]
+        signs = np.where(_traces(M) < 0, -1, 1)
+        M = M / signs[:, None, None]
+        sides = self._blocks.sides[block_indices]
+        means = _traces(M) / sides[users]
+
+        # Padding by the mean eigenvalue changes neither the least nor the largest.
+        padding = padding_identity(sides, self._blocks.side)
+        eigenvalues = np.linalg.eigvalsh(M + padding[users] * means[:, None, None])
+        is_definite = eigenvalues[:, 0] > ZERO_EIGENVALUE * eigenvalues[:, -1]
+        if not is_definite.all():
+            raise unsupported_use_error(self._row_name(rows[np.argmin(is_definite)]))
+        if not only_caps and len(users) < len(block_indices):
+            missing = self._blocks.name(np.delete(block_indices, users)[0])
+            raise StructureError(
+                f"{self._row_name(rows[0])} leaves out {missing}; "
+                "a budget must cover every user of its log_det, and a cap must be a constant"
+            )
+
+        cost_matrices = (np.eye(self._blocks.side) - padding).astype(complex)
+        scales = means if only_caps else means.min(keepdims=True)
+        cost_matrices[users] = M / scales[:, None, None]
+        return hermitian_part(cost_matrices)
+
+    def _slopes(self, summands: _Summands, cost_matrices: Array) -> tuple[Array, Array]:
+        """For each summand, the factor of its row for which ``M = slope · C``; and the first summand of each row."""
+        rows, users, M, is_cap = summands
+        _, firsts, row_of_summand, counts = np.unique(rows, return_index=True, return_inverse=True, return_counts=True)
+        traces = _traces(M)
+        own_slopes = traces / _traces(cost_matrices)[users]
+        slopes = own_slopes[firsts][row_of_summand]
+
+        error = np.abs(M - slopes[:, None, None] * cost_matrices[users]).max(axis=(1, 2), initial=0)
+        is_multiple = error <= MATCH_TOL * np.abs(traces)
+        has_all_users = counts[row_of_summand] == len(cost_matrices)
+        is_supported = is_multiple & (is_cap | has_all_users)
+        if not is_supported.all():
+            raise unsupported_use_error(self._row_name(rows[np.argmin(is_supported)]))
+        return slopes, firsts
+
+    def _take_caps(self, summands: _Summands, slopes: Array) -> dict[int, Limit]:
+        """Each user's tightest cap. An equality acts as a cap only if nothing else competes for that user's power."""
+        rows, users, _, is_cap = summands
+        has_total = not is_cap.all()
+        caps: dict[int, Limit] = {}
+        for row, user, slope in zip(rows[is_cap], users[is_cap].tolist(), slopes[is_cap], strict=True):
+            cap, earlier = self._take_limit(row, slope), caps.get(user)
+            if cap is None or (cap.is_equality and has_total):
+                raise unsupported_use_error(self._row_name(row))
+            if earlier is not None and (cap.is_equality or earlier.is_equality):
+                raise unsupported_use_error(self._row_name(row))
+            if earlier is None or cap.amount < earlier.amount:
+                caps[user] = cap
+        return caps
+
+    def _take_limit(self, row: int, slope: float) -> Limit | None:
+        """Takes the row out of `remaining` as an upper limit, unless it is a lower one."""
+        (_, constraint), own_row = self._locate(row)
+        if constraint is None or (slope < 0 and constraint.sense != "=="):
+            return None
+        self.remaining[constraint][own_row] = False
+        amount = float(-self._offsets[row] / slope) + 0.0  # adding zero turns −0.0 into 0.0
+        return Limit(constraint, own_row, float(slope), amount)
+
+    def _coefficients(self, rows: Array, slopes: Array) -> dict[int, Array]:
+        """The slopes of these rows, as a flat array for each expression that has any."""
+        coefficients: dict[int, Array] = {}
+        for row, slope in zip(rows, slopes, strict=True):
+            (affine, _), own_row = self._locate(row)
+            if id(affine) not in coefficients:
+                coefficients[id(affine)] = np.zeros(affine.root.size)
+            coefficients[id(affine)][own_row] = slope
+        return coefficients
+
+    def _locate(self, row: int) -> tuple[OuterExpression, int]:
+        """The expression that has this row, and the row's number within it."""
+        index = int(self._starts.searchsorted(row, side="right")) - 1
+        return self._expressions[index], int(row - self._starts[index])
+
+    def _row_name(self, row: int) -> str:
+        expression, _ = self._locate(row)
+        return _name(expression)
+
+
+def padding_identity(sides: Array, side: int) -> Array:
+    """For matrices of these `sides` that are padded to `side`: the identity on the padding, and zero elsewhere."""
+    is_padding = np.arange(side) >= sides[:, None]
+    return np.where(is_padding[:, None], np.eye(side), 0.0)
+
+
+def _constraint_on(expression: OuterExpression) -> StandardConstraint | None:
+    """The constraint whose whole left side is `expression`, if there is one."""
+    affine, constraint = expression
+    if constraint is not None and constraint.sense != "other" and affine is constraint.affine:
+        return constraint
+    return None
+
+
+def _name(expression: OuterExpression) -> str:
+    affine, constraint = expression
+    return f"the objective's term {quote(affine.root)}" if constraint is None else constraint.name
+
+
+def _stacked(jacobians: list[scipy.sparse.csr_array], columns: int) -> scipy.sparse.csr_array:
+    if not jacobians:
+        return scipy.sparse.csr_array((0, columns))
+    return jacobians[0] if len(jacobians) == 1 else scipy.sparse.vstack(jacobians, format="csr")
+
+
+def _traces(M: Array) -> Array:
+    return np.einsum("naa->n", M).real

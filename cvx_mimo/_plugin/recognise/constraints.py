@@ -1,4 +1,4 @@
-"""Constraints in one form, with the duals that are owed to them."""
+"""Constraints in a standard form, with their duals and their violations."""
 
 from functools import cached_property
 from typing import Any, Literal
@@ -22,72 +22,98 @@ SENSES: dict[type, Sense] = {
     cp.constraints.PSD: ">>",
 }
 
+TINY = 1e-300  # keeps a division by zero finite
+
 
 class StandardConstraint:
-    """``affine <= 0``, ``affine == 0`` or ``affine >> 0``; any other cone keeps its arguments."""
+    """A constraint as ``affine <= 0``, ``affine == 0`` or ``affine >> 0``; any other cone keeps its arguments.
 
-    def __init__(self, constraint: cp.Constraint, number: int | None) -> None:
-        """`number` is its place in the problem, or None if it comes from a variable's attribute."""
-        self.constraint, self.number = constraint, number
-        self.sense = SENSES.get(type(constraint), "other")
-        self.whole = compat.bare_variable(constraint.args[0]) if self.sense == ">>" else None
-        """The variable, if this is plainly ``variable >> 0``."""
-        self.dual: Array | None = None
+    Its rows may play different parts, such as a sign and a budget, so its dual is added up and then saved.
+
+    Attributes:
+        original: The CVXPY constraint.
+        position: Its place in the problem's list, or None if it comes from a variable's attribute.
+        psd_variable: The variable, if this is plainly ``variable >> 0``.
+    """
+
+    def __init__(self, original: cp.Constraint, position: int | None) -> None:
+        self.original, self.position = original, position
+        self.sense = SENSES.get(type(original), "other")
+        self.psd_variable = compat.bare_variable(original.args[0]) if self.sense == ">>" else None
+        self._dual: Array | None = None
 
     @cached_property
-    def parts(self) -> list[Affine]:
+    def arguments(self) -> list[Affine]:
+        """The left side alone, or each argument of another cone."""
         if self.sense == "other":
-            return [Affine(arg) for arg in self.constraint.args]
-        expression = self.constraint.expr
-        return [Affine(-expression if type(self.constraint) is cp.constraints.NonNeg else expression)]
+            return [Affine(arg) for arg in self.original.args]
+        expression = self.original.expr
+        return [Affine(-expression if type(self.original) is cp.constraints.NonNeg else expression)]
 
     @property
     def affine(self) -> Affine:
-        return self.parts[0]
+        return self.arguments[0]
 
     @property
     def name(self) -> str:
-        return f"{'the attribute' if self.number is None else f'constraint {self.number},'} {quote(self.constraint)}"
+        """How a message refers to it."""
+        if self.position is None:
+            return f"the attribute {quote(self.original)}"
+        return f"constraint {self.position}, {quote(self.original)}"
 
-    def owed(self) -> Array:
-        """The dual so far, to add to."""
-        if self.dual is None:
-            shape = self.constraint.args[0].shape if self.sense == ">>" else self.constraint.shape
-            self.dual = np.zeros(shape, complex if self._is_complex else float)
-        return self.dual
+    def add_dual(self, amount: Array, index: Any = ...) -> None:
+        """Adds to a part of the dual. A real constraint takes the real part."""
+        self._dual_so_far()[index] += amount if self._is_complex else amount.real
 
-    def pay(self) -> None:
-        """Writes the dual as a conic solver would."""
-        dual = self.owed() * (compat.COMPLEX_PSD_DUAL if self.sense == ">>" and self._is_complex else 1)
-        self.constraint.save_dual_value(dual if dual.ndim else dual.item())
+    def add_row_duals(self, amounts: Array | float, rows: Array | int) -> None:
+        """Adds to some entries of the flattened dual."""
+        self._dual_so_far().reshape(-1)[rows] += amounts
 
-    def breach(self, given: Values, sizes: Values, rows: Any = ...) -> float:
+    def save_dual(self) -> None:
+        """Writes the dual into the original, as a conic solver would."""
+        factor = compat.COMPLEX_PSD_DUAL if self.sense == ">>" and self._is_complex else 1
+        dual = factor * self._dual_so_far()
+        self.original.save_dual_value(dual if dual.ndim else dual.item())
+
+    def violation(self, given: Values, sizes: Values, rows: Any = ...) -> float:
         """How far the current values are from meeting these `rows`, each as a share of its own terms.
 
         The nodes in `given` take those values. An input counts as no smaller than its entry in `sizes`.
         """
         values, scales = [], []
-        for part in self.parts:
-            inputs = part.input_values(given)
-            values.append(part.at(inputs))
-            terms = part.magnitudes({key: np.maximum(np.abs(x), sizes.get(key, 0)) for key, x in inputs.items()})
-            scales.append(terms + finite(np.abs(part.offset)))
-        scale = max(scale.max() for scale in scales)
+        for argument in self.arguments:
+            inputs = argument.input_values(given)
+            input_sizes = {key: np.maximum(np.abs(x), sizes.get(key, 0)) for key, x in inputs.items()}
+            values.append(argument.at(inputs))
+            scales.append(argument.magnitudes(input_sizes) + finite(np.abs(argument.offset)))
+        scale = max(entries.max() for entries in scales)  # a cone has one scale for all its entries
         if self.sense == "other":
-            breach = np.max(self.constraint.copy([cp.Constant(value) for value in values]).violation())
+            excess = np.max(self.original.copy([cp.Constant(value) for value in values]).violation())
         elif self.sense == ">>":
-            breach = -np.linalg.eigvalsh(hermitian_part(values[0])).min()
+            excess = -np.linalg.eigvalsh(hermitian_part(values[0])).min()
         else:
-            breach = np.ravel(np.abs(values[0]) if self.sense == "==" else values[0].real)[rows]
+            excess = np.ravel(np.abs(values[0]) if self.sense == "==" else values[0].real)[rows]
             scale = np.ravel(scales[0])[rows]
-        return float(np.max(np.maximum(breach, 0) / np.maximum(scale, 1e-300)))
+        return float(np.max(np.maximum(excess, 0) / np.maximum(scale, TINY)))
 
     def refresh(self) -> None:
         """Forgets the dual and the values of Parameters."""
-        self.dual = None
-        for part in self.__dict__.get("parts", ()):
-            part.refresh()
+        self._dual = None
+        for argument in self.__dict__.get("arguments", ()):  # without building them, which `Q >> 0` never needs
+            argument.refresh()
+
+    def _dual_so_far(self) -> Array:
+        if self._dual is None:
+            shape = self.original.args[0].shape if self.sense == ">>" else self.original.shape
+            self._dual = np.zeros(shape, complex if self._is_complex else float)
+        return self._dual
 
     @cached_property
     def _is_complex(self) -> bool:
-        return bool((self.constraint.expr if self.whole is None else self.whole).is_complex())
+        expression = self.original.expr if self.psd_variable is None else self.psd_variable
+        return bool(expression.is_complex())
+
+
+def clear_dual(constraint: cp.Constraint) -> None:
+    for variable in constraint.dual_variables:
+        variable.save_value(None)

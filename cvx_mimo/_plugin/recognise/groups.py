@@ -1,4 +1,8 @@
-"""Gathers the log_dets that share users. Nested ones in one sum are a weighted rate."""
+"""Gathers the log_dets that share users into one rate.
+
+With the users in order of falling weight, ``Σ w_k R_k = Σ (w_k − w_{k+1}) log det(I + Σ_{j≤k} H_jᴴ Q_j H_j)``. So a sum
+of nested log_dets is a weighted rate, in which a user's weight is the sum of the coefficients of those that hold it.
+"""
 
 from itertools import pairwise
 from typing import NamedTuple
@@ -11,75 +15,119 @@ from cvx_mimo._core.arrays import Array, herm
 from cvx_mimo._plugin.errors import NotConvexError, StructureError, quote
 from cvx_mimo._plugin.recognise.affine import Affine
 from cvx_mimo._plugin.recognise.log_dets import LogDet
+from cvx_mimo._plugin.recognise.terms import Output
 from cvx_mimo._plugin.recognise.tolerances import MATCH_TOL
 from cvx_mimo._plugin.recognise.uplink import Uplink
 
 
 class Group(NamedTuple):
+    """One rate and its users, before its budget is known. Other fields are as in `LogDet` and `Term`.
+
+    Attributes:
+        coefficients: What the rate gains from a unit of each of its log_dets.
+    """
+
     kind: str
-    blocks: Array
+    block_indices: Array
     H: Array
     conjugated: Array
-    outputs: dict[int, tuple[float, float]]
-    shares: dict[LogDet, float]
-    """What the rate gains from a unit of each log_det."""
+    outputs: dict[int, Output]
+    coefficients: dict[LogDet, float]
     weights: Array | None = None
-    unit: float = 1.0
+    variable_unit: float = 1.0
 
 
-def group_signals(uplink: Uplink, sites: list[Affine]) -> list[Group]:
-    signals, count = uplink.signals, len(uplink.blocks.sides)
-    heard = np.concatenate([np.zeros(0, int), *(signal.heard for signal in signals)])
-    starts = np.cumsum([0] + [len(signal.heard) for signal in signals])
-    hears = scipy.sparse.csr_array((np.ones(len(heard)), heard, starts), (len(signals), count))
-    groups, labels = connected_components(hears @ hears.T) if len(signals) > 1 else (len(signals), [0] * len(signals))
-    members: list[list[LogDet]] = [[] for _ in range(groups)]
-    for signal, label in zip(signals, labels, strict=True):
-        members[label].append(signal)
-    return [_group(sorted(group, key=lambda signal: len(signal.heard)), sites) for group in members]
+def group_log_dets(uplink: Uplink, expressions: list[Affine]) -> list[Group]:
+    """A group for each set of log_dets that shared users connect. `expressions` are all that may hold a log_det."""
+    groups = []
+    for log_dets in _connected_sets(uplink.log_dets, len(uplink.blocks.sides)):
+        chain = sorted(log_dets, key=lambda log_det: len(log_det.block_indices))
+        _require_nested(chain)
+        groups.append(_plain_group(chain) if _is_one_rate(chain) else _weighted_group(chain, expressions))
+    return groups
 
 
-def _group(signals: list[LogDet], sites: list[Affine]) -> Group:
-    widest = signals[-1]
-    for inner, outer in pairwise(signals):
-        if not _nested(inner, outer):
+def _connected_sets(log_dets: list[LogDet], block_count: int) -> list[list[LogDet]]:
+    if len(log_dets) <= 1:
+        return [[log_det] for log_det in log_dets]
+    columns = np.concatenate([log_det.block_indices for log_det in log_dets])
+    row_starts = np.cumsum([0] + [len(log_det.block_indices) for log_det in log_dets])
+    incidence = scipy.sparse.csr_array((np.ones(len(columns)), columns, row_starts), (len(log_dets), block_count))
+    count, labels = connected_components(incidence @ incidence.T)
+    sets: list[list[LogDet]] = [[] for _ in range(count)]
+    for log_det, label in zip(log_dets, labels, strict=True):
+        sets[label].append(log_det)
+    return sets
+
+
+def _require_nested(chain: list[LogDet]) -> None:
+    for smaller, larger in pairwise(chain):
+        if not _is_nested(smaller, larger):
             raise StructureError(
-                f"{quote(inner.node)} and {quote(outer.node)} share a covariance but are not one weighted rate, "
+                f"{quote(smaller.node)} and {quote(larger.node)} share a covariance but are not one weighted rate, "
                 "in which each log_det adds users to the one before; give each channel its own variables"
             )
-    if len(signals[0].heard) == len(widest.heard) and (len(signals) == 1 or not any(s.hypograph for s in signals)):
-        outputs = {id(signal.node): (float(signal.copies), signal.offset) for signal in signals}
-        shares = {signal: 1 / signal.copies for signal in signals}
-        return Group("log_det", widest.heard, widest.H, widest.conjugated, outputs, shares)
 
-    keys = [id(signal.node) for signal in signals]
-    holders = [site for site in sites if any(key in site.inputs for key in keys)]
-    if len({id(site.root) for site in holders}) > 1 or holders[0].root.size > 1:
+
+def _is_nested(smaller: LogDet, larger: LogDet) -> bool:
+    """Whether `larger` has all the users of `smaller`, with the same channels up to a phase each."""
+    if smaller.one_sided or smaller.H.shape[2] != larger.H.shape[2]:
+        return False
+    if not np.isin(smaller.block_indices, larger.block_indices).all():
+        return False
+    common = larger.block_indices.searchsorted(smaller.block_indices)
+    H = larger.H[common]
+    overlaps = np.einsum("kaa->k", smaller.H @ herm(H))
+    phases = np.exp(1j * np.angle(overlaps))
+    error = np.abs(smaller.H - H * phases[:, None, None]).max(axis=(1, 2))
+    same_channels = error <= MATCH_TOL * np.abs(H).max(axis=(1, 2))
+    return bool(same_channels.all() and np.array_equal(smaller.conjugated, larger.conjugated[common]))
+
+
+def _is_one_rate(chain: list[LogDet]) -> bool:
+    """Whether nested log_dets all state the same rate, so that each may appear anywhere."""
+    if len(chain) == 1:
+        return True
+    same_users = len(chain[0].block_indices) == len(chain[-1].block_indices)
+    # A hypograph's dual needs the coefficient of its own log_det, which only a weighted sum gives.
+    return same_users and all(log_det.hypograph is None for log_det in chain)
+
+
+def _plain_group(chain: list[LogDet]) -> Group:
+    largest = chain[-1]
+    outputs = {id(log_det.node): Output(float(log_det.multiplicity), log_det.offset) for log_det in chain}
+    coefficients = {log_det: 1 / log_det.multiplicity for log_det in chain}
+    return Group("log_det", largest.block_indices, largest.H, largest.conjugated, outputs, coefficients)
+
+
+def _weighted_group(chain: list[LogDet], expressions: list[Affine]) -> Group:
+    largest = chain[-1]
+    coefficients = _coefficients_in_sum(chain, expressions)
+    weights = np.zeros(len(largest.block_indices))
+    for log_det, coefficient in coefficients.items():
+        users = largest.block_indices.searchsorted(log_det.block_indices)
+        weights[users] += coefficient * log_det.multiplicity
+
+    # The model sees only the sum, so one node can stand for the whole rate while the others keep their offsets.
+    outputs = {id(log_det.node): Output(0.0, log_det.offset) for log_det in chain}
+    heaviest = max(chain, key=lambda log_det: coefficients[log_det])
+    outputs[id(heaviest.node)] = Output(1 / (coefficients[heaviest] or 1), heaviest.offset)
+    return Group(
+        "weighted log_dets", largest.block_indices, largest.H, largest.conjugated, outputs, coefficients, weights
+    )
+
+
+def _coefficients_in_sum(chain: list[LogDet], expressions: list[Affine]) -> dict[LogDet, float]:
+    """The size of each log_det's coefficient in the one scalar expression that may hold them."""
+    keys = [id(log_det.node) for log_det in chain]
+    holders = [affine for affine in expressions if any(key in affine.inputs for key in keys)]
+    if len({id(affine.root) for affine in holders}) > 1 or holders[0].root.size > 1:
         raise StructureError(
-            f"{quote(signals[0].node)} and {quote(widest.node)} share covariances, so they may appear only together, "
+            f"{quote(chain[0].node)} and {quote(chain[-1].node)} share covariances, so they may appear only together, "
             "in one weighted sum, once; bound a new variable by that sum, and use the variable"
         )
-    pulled = holders[0].pull_back(np.ones((1, *holders[0].root.shape)))
-    coefficients = np.array([pulled[key].real.item() for key in keys])
+    gradient = holders[0].pull_back(np.ones((1, *holders[0].root.shape)))
+    coefficients = np.array([gradient[key].real.item() for key in keys])
     if coefficients.min() < 0 < coefficients.max():
         raise NotConvexError("a difference of log_dets is not concave; order the users by falling weight")
-    shares = dict(zip(signals, np.abs(coefficients), strict=True))
-    weights = np.zeros(len(widest.heard))
-    for signal, share in shares.items():
-        weights[widest.heard.searchsorted(signal.heard)] += share * signal.copies
-    # The whole weighted rate is shown through one of the nodes.
-    carrier = max(signals, key=shares.__getitem__)
-    outputs = {id(s.node): (1 / (shares[s] or 1) if s is carrier else 0.0, s.offset) for s in signals}
-    return Group("weighted log_dets", widest.heard, widest.H, widest.conjugated, outputs, shares, weights)
-
-
-def _nested(inner: LogDet, outer: LogDet) -> bool:
-    """Whether `outer` hears all that `inner` does, through the same channels up to a phase."""
-    if inner.one_sided or inner.H.shape[2] != outer.H.shape[2] or not np.isin(inner.heard, outer.heard).all():
-        return False
-    common = outer.heard.searchsorted(inner.heard)
-    H = outer.H[common]
-    overlap = np.einsum("kaa->k", inner.H @ herm(H))
-    error = np.abs(inner.H - H * np.exp(1j * np.angle(overlap))[:, None, None]).max(axis=(1, 2))
-    alike = (error <= MATCH_TOL * np.abs(H).max(axis=(1, 2))) & (inner.conjugated == outer.conjugated[common])
-    return bool(alike.all())
+    return dict(zip(chain, np.abs(coefficients), strict=True))

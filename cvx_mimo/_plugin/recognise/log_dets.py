@@ -1,175 +1,243 @@
 """Reads the channels and the noise out of a log_det, however its argument is written.
 
-If the argument is ``N + Φ(Q)`` with ``Φ(Q) = Σ H_kᴴ Q_k H_k``, then weights W on it pull back to
-``H_k W H_kᴴ`` on block k. A few chosen W give every H_k, and one random W tests each of them.
+If the argument is ``N + Φ(Q)`` with ``Φ(Q) = Σ H_kᴴ Q_k H_k``, then weights W on it pull back to ``H_k W H_kᴴ`` on
+block k. For a random real vector u and a unit vector e, write ``a = H_k u``, and ``b = H_k e`` for a column of H_k:
+
+    u uᵀ               pulls back to   a aᴴ,              which gives a, up to a phase that does not matter
+    u eᵀ + e uᵀ        pulls back to   a bᴴ + b aᴴ
+    i (u eᵀ − e uᵀ)    pulls back to   i (a bᴴ − b aᴴ),   and these two give b.
+
+One random W then tests each H_k, and one random Q tests their sum.
 """
 
+from collections.abc import Iterable
 from itertools import chain
-from typing import Any, NamedTuple
 
-import cvxpy as cp
 import numpy as np
 
 from cvx_mimo._core.arrays import Array, herm, hermitian_part, inner
-from cvx_mimo._core.hermitian import embedded
 from cvx_mimo._plugin.errors import StructureError, quote
-from cvx_mimo._plugin.recognise.affine import Affine
-from cvx_mimo._plugin.recognise.blocks import Blocks, fold
-from cvx_mimo._plugin.recognise.constraints import StandardConstraint
+from cvx_mimo._plugin.recognise.blocks import Blocks, embedded_weights, unembedded
 from cvx_mimo._plugin.recognise.layout import CHUNK_ENTRIES
-from cvx_mimo._plugin.recognise.tolerances import MATCH_TOL, same
-
-
-class Hypograph(NamedTuple):
-    """``log_det(variable)``, with a constraint that ``statement.affine = slope · (argument − variable)``."""
-
-    variable: cp.Variable
-    statement: StandardConstraint
+from cvx_mimo._plugin.recognise.structure import Hypograph, WrittenLogDet
+from cvx_mimo._plugin.recognise.tolerances import MATCH_TOL, ZERO_EIGENVALUE, same
 
 
 class LogDet:
-    """A log_det, as ``copies · log det(I + Σ H_kᴴ Q_k H_k) + offset`` over the blocks in `heard`."""
+    """A log_det node as ``multiplicity · log det(I + Σ H_kᴴ Q_k H_k) + offset``.
 
-    def __init__(self, node: cp.log_det, affine: Affine, hypograph: Hypograph | None, blocks: Blocks) -> None:
-        self.node, self.affine, self.hypograph, self._blocks = node, affine, hypograph, blocks
+    Attributes:
+        block_indices: The blocks Q_k that it depends on, in rising order.
+        H: Their channels, whitened by the noise, ``(blocks, side, tx)``.
+        conjugated: For each of them, whether it enters as its conjugate, which is its transpose.
+        multiplicity: 2 if the argument is a real embedding, which has each eigenvalue twice; otherwise 1.
+        offset: The node's value at zero power.
+        is_real: Whether the argument is a real matrix that embeds no complex one.
+        one_sided: Whether it is written with ``Q Hᴴ H`` for a single user.
+    """
+
+    def __init__(self, written: WrittenLogDet, blocks: Blocks) -> None:
+        self.node, self._affine, self.hypograph = written
+        self._blocks = blocks
         self._rng = np.random.default_rng(1)
-        layout = blocks.layout
-        self.slope = 1.0 if hypograph is None else self._hypograph_slope(hypograph)
-        noise = hermitian_part(affine.offset) / self.slope
-        sample = hermitian_part(affine.at(layout.split(layout.test_point, affine.inputs), offset=False)) / self.slope
-        if not (np.isfinite(noise).all() and np.isfinite(sample).all()):
-            raise ValueError(f"the channels and the noise in {quote(node)} must be finite")
-        self.copies = 2 if fold(noise)[1] and fold(sample)[1] else 1
-        if self.copies == 2:
-            noise, sample = fold(noise)[0], fold(sample)[0]
+        self._slope = 1.0 if self.hypograph is None else self._hypograph_slope(self.hypograph)
 
-        levels, axes = np.linalg.eigh(noise)
-        if not levels[0] > 1e-14 * levels[-1]:
+        noise, signal, self._is_embedded = self._noise_and_signal()
+        self.multiplicity = 2 if self._is_embedded else 1
+        self.is_real = not self._is_embedded and not self._affine.root.is_complex()
+        eigenvalues, eigenvectors = np.linalg.eigh(noise)
+        if not eigenvalues[0] > ZERO_EIGENVALUE * eigenvalues[-1]:
             raise StructureError(
-                f"the constant term in {quote(node)} is not positive definite; "
+                f"the constant term in {quote(self.node)} is not positive definite; "
                 "write `np.eye(n) + ...`, since `1 + ...` adds 1 to every entry"
             )
-        self.offset = self.copies * float(np.log(levels).sum())
-        self.one_sided = False
-        self.is_real = self.copies == 1 and not affine.root.is_complex()
-        H = self._fit(len(noise))
-        Q = blocks.read(layout.test_point)[self.heard]
-        Q = np.where(self.conjugated[:, None, None], Q.conj(), Q)
-        self.one_sided &= same(np.full(len(levels), levels[0]), levels)
-        model = hermitian_part(Q[0] @ herm(H[0]) @ H[0]) if self.one_sided else (herm(H) @ Q @ H).sum(axis=0)
-        if not same(model.real if self.is_real else model, sample):
-            raise StructureError(f"the argument of {quote(node)} is not a constant plus a sum of `H.conj().T @ Q @ H`")
-        self.H = H @ ((axes / np.sqrt(levels)) @ herm(axes))
 
-    def settle_hypograph(self, x: Array, rate_price: float) -> None:
-        """Sets the hypograph's variable to its bound when the covariance variables are x, and credits its dual."""
-        if self.hypograph is not None:
-            variable, statement = self.hypograph
-            S = hermitian_part(self.affine.at(self._blocks.layout.split(x, self.affine.inputs))) / self.slope
-            variable.save_value(S if variable.is_complex() else S.real)
-            dual = rate_price / self.slope * np.linalg.inv(S) * (1 if statement.sense == ">>" else -1)
-            statement.owed()[...] += dual if statement.owed().dtype.kind == "c" else dual.real
+        H, self.conjugated, one_sided = self._find_channels(len(noise))
+        # Only white noise commutes with every Q, which the one-sided form needs.
+        self.one_sided = one_sided and same(np.full(len(noise), eigenvalues[0]), eigenvalues)
+        self._require_signal(H, signal)
+
+        # log det(N + S) = log det N + log det(I + N^(-1/2) S N^(-1/2))
+        self.offset = self.multiplicity * float(np.log(eigenvalues).sum())
+        whitener = (eigenvectors / np.sqrt(eigenvalues)) @ herm(eigenvectors)
+        self.H = H @ whitener
+
+    def write_hypograph(self, x: Array, coefficient: float) -> None:
+        """Sets a hypograph's X to its bound S at the covariance variables x, and adds its constraint's dual.
+
+        If the objective gains `coefficient` from a unit of log det X, that dual is its gradient, ``coefficient · S⁻¹``.
+        """
+        if self.hypograph is None:
+            return
+        variable, constraint = self.hypograph
+        values = self._blocks.layout.split(x, self._affine.inputs)
+        S = hermitian_part(self._affine.at(values)) / self._slope
+        variable.save_value(S if variable.is_complex() else S.real)
+        sign = 1 if constraint.sense == ">>" else -1  # in CVXPY's Lagrangian, `>>` and `==` have opposite signs
+        constraint.add_dual(coefficient / self._slope * np.linalg.inv(S) * sign)
 
     def _hypograph_slope(self, hypograph: Hypograph) -> float:
-        variable, statement = hypograph
-        W = self._random_weight(variable.shape[0])
-        W = W if self.affine.root.is_complex() else W.real
-        pulled = self.affine.pull_back(W[None])[id(variable)][0]
+        """The factor c for which the constraint's left side is ``c · (S − X)``, so that W pulls back to −c W on X."""
+        variable, constraint = hypograph
+        W = self._random_hermitian(variable.shape[0])
+        if not self._affine.root.is_complex():
+            W = W.real
+        pulled = self._affine.pull_back(W[None])[id(variable)][0]
         pulled = hermitian_part(pulled if variable.is_complex() else pulled.real)
         slope = -inner(W, pulled) / inner(W, W)
-        layout = self._blocks.layout
-        bound = self.affine.at(layout.split(layout.test_point, self.affine.inputs))
-        can_be_met = statement.sense == ">>" or same(herm(bound), bound)
-        if not (same(pulled, -slope * W) and (slope > 0 or (slope and statement.sense == "==")) and can_be_met):
+        if constraint.sense == ">>":
+            is_upper_bound = slope > 0
+        else:  # an equality may face either way, but X can equal only a Hermitian S
+            bound = self._blocks.layout.at_test_point(self._affine)
+            is_upper_bound = slope != 0 and same(herm(bound), bound)
+        if not (is_upper_bound and same(pulled, -slope * W)):
             raise StructureError(
-                f"{statement.name} does not just bound {quote(variable)} from above; "
+                f"{constraint.name} does not just bound {quote(variable)} from above; "
                 "write `X << np.eye(n) + ...`, with X Hermitian if the channels are complex"
             )
         return float(slope)
 
-    def _random_weight(self, side: int) -> Array:
-        return hermitian_part(self._rng.normal(size=(side, side, 2)) @ np.array([1, 1j]))
+    def _noise_and_signal(self) -> tuple[Array, Array, bool]:
+        """N, and Φ(Q) at the test point; and whether they were taken out of real embeddings."""
+        noise = hermitian_part(self._affine.offset) / self._slope
+        signal = hermitian_part(self._blocks.layout.at_test_point(self._affine, offset=False)) / self._slope
+        if not (np.isfinite(noise).all() and np.isfinite(signal).all()):
+            raise ValueError(f"the channels and the noise in {quote(self.node)} must be finite")
+        complex_noise, noise_is_embedded = unembedded(noise)
+        if noise_is_embedded:
+            complex_signal, signal_is_embedded = unembedded(signal)
+            if signal_is_embedded:
+                return complex_noise, complex_signal, True
+        return noise, signal, False
 
-    def _pull(self, W: Array) -> Array:
-        """Φ*(W) for a batch of W, on the blocks in `heard`. The first batch settles which those are."""
-        W = embedded(W.astype(complex)) / 2 if self.copies == 2 else W
-        gradients = self._blocks.layout.gradients(self.affine, W.reshape(len(W), -1) / self.slope)
-        self._blocks.require_covered(gradients)
-        rows, blocks, matrices = self._blocks.restrict(gradients)
-        if not hasattr(self, "heard"):
-            self.heard: Array = np.unique(blocks)
-        heard = np.isin(blocks, self.heard)
-        pulled = np.zeros((len(W), len(self.heard), *matrices.shape[1:]), complex)
-        pulled[rows[heard], self.heard.searchsorted(blocks[heard])] = matrices[heard]
-        return pulled
+    def _find_channels(self, tx: int) -> tuple[Array, Array, bool]:
+        """Sets `block_indices`. Returns the channels, which blocks are conjugated, and whether Φ is one-sided."""
+        u = self._rng.normal(size=tx)
+        test = self._random_hermitian(tx)
+        if self.is_real:
+            test = test.real
+        # Each unit vector makes two weights of tx² entries.
+        chunk_count = min(tx, 1 + 2 * tx**3 // CHUNK_ENTRIES)
+        first_units, *other_units = np.array_split(np.eye(tx), chunk_count)
 
-    def _fit(self, tx: int) -> Array:
-        u, test = self._rng.normal(size=tx), self._random_weight(tx)
-        test = test.real if self.is_real else test
-        first, *others = np.array_split(np.eye(tx), min(tx, 1 + 2 * tx**3 // CHUNK_ENTRIES))
-        pulled = self._pull(np.concatenate([[np.eye(tx), np.outer(u, u), test], _crossed(u, first)]))
+        # A pass over the tape is dear, so the first takes all that it can.
+        weights = np.concatenate([[np.eye(tx), np.outer(u, u), test], _cross_weights(u, first_units)])
+        pulled, self.block_indices = self._pull_back(weights)
         gram, square, tested = pulled[:3]
+        other_crosses = (self._pull_back(_cross_weights(u, units), self.block_indices)[0] for units in other_units)
+        H, H_if_conjugated = _solve_for_channels(gram, square, chain([pulled[3:]], other_crosses))
 
-        # With a = H u, the weight u eᴴ + e uᴴ pulls back to a bᴴ + b aᴴ, where b = H e is a column of H.
-        users, pivots = np.arange(len(square)), np.einsum("kaa->ka", square).real.argmax(axis=1)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            a = square[users, :, pivots] / np.sqrt(np.abs(square[users, pivots, pivots]))[:, None]
-            length = np.linalg.norm(a, axis=1, keepdims=True)
-            a, columns = a / length, []
-            for crossed in chain([pulled[3:]], (self._pull(_crossed(u, units)) for units in others)):
-                even, odd = np.split(np.einsum("tkab,kb->tka", crossed, a), 2)
-                overlap = np.einsum("ka,tka->tk", a.conj(), even - 1j * odd) / 2
-                columns.append((even - overlap[..., None] * a) / length)
-            H = np.concatenate(columns).transpose(1, 2, 0)
-            H = H * np.sqrt(np.einsum("kaa->k", gram).real / (np.abs(H) ** 2).sum(axis=(1, 2)))[:, None, None]
-            # If Φ holds the transpose of Q_k, what we found is H_k with the part along a mirrored.
-            mirrored = (H - 2j * a[..., None] * np.einsum("ka,kat->kt", a.conj(), H).imag[:, None]).conj()
+        is_real = self._blocks.is_real[self.block_indices]
+        plain = _fits(H, test, tested, is_real)
+        conjugated = ~plain & _fits(H_if_conjugated, test, tested.conj(), is_real)
+        if (plain | conjugated).all():
+            return np.where(plain[:, None, None], H, H_if_conjugated), conjugated, False
+        if gram.shape == (1, tx, tx):
+            root = _one_sided_channel(gram[0], test, tested[0], is_real[0])
+            if root is not None:
+                return root[None], conjugated, True
+        raise self._misfit_error(int(self.block_indices[np.argmin(plain | conjugated)]))
 
-        is_real = self._blocks.is_real[self.heard]
-        fits = _fits(H, test, tested, is_real)
-        self.conjugated = ~fits & _fits(mirrored, test, tested.conj(), is_real)
-        if (fits | self.conjugated).all():
-            return np.where(fits[:, None, None], H, mirrored)
-        if gram.shape == (1, tx, tx) and (root := self._one_sided_root(gram[0], test, tested[0])) is not None:
-            self.one_sided = True
-            return root[None]
-        raise self._misfit(int(self.heard[np.argmin(fits | self.conjugated)]))
+    def _pull_back(self, W: Array, block_indices: Array | None = None) -> tuple[Array, Array]:
+        """The adjoint of Φ for a batch of W, on these blocks or else on all where it is not zero; and those blocks."""
+        if self._is_embedded:
+            W = embedded_weights(W)
+        gradients = self._blocks.layout.gradients(self._affine, W.reshape(len(W), -1) / self._slope)
+        self._blocks.require_covered(gradients)
+        rows, touched, matrices = self._blocks.restrict(gradients)
+        if block_indices is None:
+            block_indices = np.unique(touched)
+        kept = np.isin(touched, block_indices)
+        pulled = np.zeros((len(W), len(block_indices), *matrices.shape[1:]), complex)
+        pulled[rows[kept], block_indices.searchsorted(touched[kept])] = matrices[kept]
+        return pulled, block_indices
 
-    def _one_sided_root(self, A: Array, test: Array, tested: Array) -> Array | None:
-        """H for a lone ``Q @ A``. That differs from ``Hᴴ Q H``, but not at an optimum, where Q commutes with A."""
-        levels, axes = np.linalg.eigh(A)
-        want = hermitian_part(test @ A)
-        if levels[0] < -1e-14 * levels[-1] or not same(
-            want.real if self._blocks.is_real[self.heard[0]] else want, tested
-        ):
-            return None
-        return (axes * np.sqrt(np.where(levels > 1e-14 * levels[-1], levels, 0))) @ herm(axes)
+    def _require_signal(self, H: Array, signal: Array) -> None:
+        """Refuses the model unless these channels give the `signal` that CVXPY computes at the test point."""
+        Q = self._blocks.read(self._blocks.layout.test_point)[self.block_indices]
+        Q = np.where(self.conjugated[:, None, None], Q.conj(), Q)
+        ours = hermitian_part(Q[0] @ herm(H[0]) @ H[0]) if self.one_sided else (herm(H) @ Q @ H).sum(axis=0)
+        if not same(ours.real if self.is_real else ours, signal):
+            raise StructureError(
+                f"the argument of {quote(self.node)} is not a constant plus a sum of `H.conj().T @ Q @ H`"
+            )
 
-    def _misfit(self, block: int) -> StructureError:
+    def _random_hermitian(self, side: int) -> Array:
+        parts = self._rng.normal(size=(side, side, 2))
+        return hermitian_part(parts[..., 0] + 1j * parts[..., 1])
+
+    def _misfit_error(self, block: int) -> StructureError:
         name = self._blocks.name(block)
-        if self._blocks.is_real[block] and self._blocks.sides[block] > 1 and self.affine.root.is_complex():
-            return real_covariance(name)
+        if self._blocks.is_real[block] and self._blocks.sides[block] > 1 and self._affine.root.is_complex():
+            return real_covariance_error(name)
         return StructureError(
             f"{name} does not enter {quote(self.node)} as one term `H.conj().T @ Q @ H`; "
             "give each user its own variable, and add its term once, whole and with a positive sign"
         )
 
 
-def real_covariance(name: Any) -> StructureError:
+def real_covariance_error(name: str) -> StructureError:
     return StructureError(
         f"the covariance {name} is real but the channels are complex, which is another problem; "
         "write `cp.Variable((n, n), hermitian=True)` and `Q >> 0`, since `PSD=True` makes a real variable"
     )
 
 
-def _crossed(u: Array, units: Array) -> Array:
-    """The two Hermitian parts of ``u eᴴ`` for each e in `units`."""
+def _cross_weights(u: Array, units: Array) -> Array:
+    """``u eᵀ + e uᵀ`` for each e in `units`, and then ``i (u eᵀ − e uᵀ)`` for each."""
     outer = u[:, None] * units[:, None, :]
     return np.concatenate([outer + herm(outer), 1j * (outer - herm(outer))])
 
 
+def _solve_for_channels(gram: Array, square: Array, crosses: Iterable[Array]) -> tuple[Array, Array]:
+    """Each H from ``H Hᴴ``, ``a aᴴ`` and the pulled-back cross weights; and what it is if its block is conjugated."""
+    with np.errstate(divide="ignore", invalid="ignore"):  # a map of another form may give NaN, which then fits nothing
+        # Every column of a aᴴ is a multiple of a. The one through the largest diagonal entry is the most accurate.
+        users = np.arange(len(square))
+        pivots = np.einsum("kaa->ka", square).real.argmax(axis=1)
+        a = square[users, :, pivots] / np.sqrt(np.abs(square[users, pivots, pivots]))[:, None]
+        length = np.linalg.norm(a, axis=1, keepdims=True)
+        direction = a / length
+        H = np.concatenate([_columns(cross, direction, length) for cross in crosses]).transpose(1, 2, 0)
+
+        # The length of a may have lost digits to cancellation, but tr(H Hᴴ) has not.
+        energy = np.einsum("kaa->k", gram).real
+        H = H * np.sqrt(energy / (np.abs(H) ** 2).sum(axis=(1, 2)))[:, None, None]
+
+        # A conjugated block flips the sign of the imaginary weights. What was found is then the conjugate of H, but
+        # with the imaginary part of each column's component along a negated.
+        along = np.einsum("ka,kat->kt", direction.conj(), H)
+        return H, (H - 2j * direction[..., None] * along.imag[:, None]).conj()
+
+
+def _columns(cross: Array, direction: Array, length: Array) -> Array:
+    """The columns b, ``(columns, users, rx)``, from pulled-back cross weights and ``a = length · direction``.
+
+    Applied to `direction`, the two weights of a column give ``p + length · b`` and ``i (p − length · b)``, where
+    ``p = a bᴴ direction`` lies along a.
+    """
+    symmetric, antisymmetric = np.split(np.einsum("tkab,kb->tka", cross, direction), 2)
+    along = np.einsum("ka,tka->tk", direction.conj(), symmetric - 1j * antisymmetric) / 2
+    return (symmetric - along[..., None] * direction) / length
+
+
 def _fits(H: Array, W: Array, pulled: Array, is_real: Array) -> Array:
     """For each block, to its own scale, whether W pulls back as it would through H."""
-    want = H @ W @ herm(H)
-    error = np.abs(np.where(is_real[:, None, None], want.real, want) - pulled).max(axis=(1, 2))
+    expected = H @ W @ herm(H)
+    expected = np.where(is_real[:, None, None], expected.real, expected)
+    error = np.abs(expected - pulled).max(axis=(1, 2))
     return error <= MATCH_TOL * (np.abs(H) ** 2).sum(axis=(1, 2))
+
+
+def _one_sided_channel(A: Array, W: Array, pulled: Array, is_real: bool) -> Array | None:
+    """``H = A^(1/2)``, if W pulls back as it would through ``Q A`` for an A ⪰ 0.
+
+    That differs from ``Hᴴ Q H``, but not at an optimum, where water-filling makes Q commute with A.
+    """
+    eigenvalues, eigenvectors = np.linalg.eigh(A)
+    rounding = ZERO_EIGENVALUE * eigenvalues[-1]
+    expected = hermitian_part(W @ A)
+    if eigenvalues[0] < -rounding or not same(expected.real if is_real else expected, pulled):
+        return None
+    roots = np.sqrt(np.where(eigenvalues > rounding, eigenvalues, 0))
+    return (eigenvectors * roots) @ herm(eigenvectors)

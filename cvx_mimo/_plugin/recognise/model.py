@@ -7,187 +7,260 @@ import cvxpy as cp
 import numpy as np
 
 from cvx_mimo._core.arrays import Array, herm, hermitian_part
+from cvx_mimo._core.problem import Channels
 from cvx_mimo._inputs.channels import read_channels
-from cvx_mimo._plugin.errors import NotConvexError, StructureError, quote
+from cvx_mimo._plugin.errors import NotConvexError, StructureError
 from cvx_mimo._plugin.recognise.affine import Values
-from cvx_mimo._plugin.recognise.budgets import PowerRows, PowerUse
-from cvx_mimo._plugin.recognise.groups import Group, group_signals
-from cvx_mimo._plugin.recognise.log_dets import real_covariance
-from cvx_mimo._plugin.recognise.structure import Structure
-from cvx_mimo._plugin.recognise.terms import ChangeOfVariables, Term, TermSolution
-from cvx_mimo._plugin.recognise.tolerances import same
+from cvx_mimo._plugin.recognise.budgets import PowerRows, PowerUse, padding_identity
+from cvx_mimo._plugin.recognise.constraints import clear_dual
+from cvx_mimo._plugin.recognise.groups import Group, group_log_dets
+from cvx_mimo._plugin.recognise.log_dets import real_covariance_error
+from cvx_mimo._plugin.recognise.structure import OuterExpression, Structure, reused_hypograph_error
+from cvx_mimo._plugin.recognise.terms import ChangeOfVariables, Output, Term, TermSolution
+from cvx_mimo._plugin.recognise.tolerances import ZERO_ENTRY, same
 from cvx_mimo._plugin.recognise.uplink import Uplink
 
-_read_before: WeakKeyDictionary[cp.Problem, tuple[Structure, Uplink]] = WeakKeyDictionary()
+NO_GROUP = -1
+
+_cache: WeakKeyDictionary[cp.Problem, tuple[Structure, Uplink]] = WeakKeyDictionary()
 
 
 class Model:
+    """A problem that has been recognised. Making one raises a `StructureError` if ``"cgp"`` does not cover it.
+
+    Attributes:
+        terms: Those that are written with log_dets, then each ``prob.rate``, then each ``cm.sum_capacity``.
+        rest: The constraints that no term accounts for, each with a mask of such rows.
+    """
+
     def __init__(self, problem: cp.Problem) -> None:
-        structure, uplink = _read_before.get(problem) or (Structure(problem), None)
-        structure.refresh()
-        if uplink is None or uplink.parametric:
-            uplink = Uplink(structure)
-        _read_before[problem] = structure, uplink
-        self.structure, self._uplink, self._blocks = structure, uplink, uplink.blocks
+        self.structure, self._uplink = _structure_and_uplink(problem)
+        self._blocks = self._uplink.blocks
+        expressions = list(self.structure.outer_expressions(self._uplink.remaining))
+        self._require_no_hypograph_variable(expressions)
+        power_rows = PowerRows(self._uplink, expressions)
+        self._groups = group_log_dets(self._uplink, [e.affine for e in expressions]) + self._mac_groups()
+        self.terms = self._terms_of_groups(power_rows) + self._terms_of_capacity_atoms()
+        self.rest = {constraint: rows for constraint, rows in power_rows.remaining.items() if rows.any()}
 
-        sites = list(structure.sites(list(uplink.open)))
-        for affine, _ in sites:
-            for key in affine.inputs.keys() & structure.hypographs.keys():
-                raise StructureError(f"{quote(affine.inputs[key])} may appear only in one log_det and in its bound")
-        rows = PowerRows(uplink, sites)
-        self._groups = group_signals(uplink, [affine for affine, _ in sites]) + self._groups_of_formulations()
-        owner = self._owners(rows)
-        entries = _members(owner[rows.blocks], len(self._groups))
-        self.terms = [
-            self._term(group, blocks, rows.read(blocks, about))
-            for group, blocks, about in zip(self._groups, _members(owner, len(self._groups)), entries, strict=True)
-        ]
-        for key, (atom, supply) in structure.atoms.items():
-            power = None if supply.inputs else float(supply.offset.item())
-            self.terms.append(
-                Term("cm.sum_capacity", atom.curve.channels, {key: (1.0, 0.0)}, power=power, supply=supply)
-            )
-        self.rest = {statement: open_rows for statement, open_rows in rows.open.items() if open_rows.any()}
-        """The constraints that no term accounts for, and which of their rows."""
-
-    def rate_prices(self) -> list[float] | None:
+    def rate_coefficients(self) -> list[float] | None:
         """If the objective is a sum of rates at constant powers and there is no rest: what it gains from each."""
         objective = self.structure.objective
-        shown = {key for term in self.terms if term.power is not None for key in term.outputs}
-        if self.rest or not objective.inputs.keys() <= shown:
+        constant_power_outputs = {key for term in self.terms if term.power is not None for key in term.outputs}
+        if self.rest or not objective.inputs.keys() <= constant_power_outputs:
             return None
-        pulled = objective.pull_back(np.full((1, *objective.root.shape), self.structure.sign))
-        prices = []
+        gradient = objective.pull_back(np.full((1, *objective.root.shape), self.structure.sign))
+        coefficients = []
         for term in self.terms:
-            price = sum(scale * pulled[key].real.item() for key, (scale, _) in term.outputs.items() if key in pulled)
-            if price < 0 and term.users is not None:
+            coefficient = sum(
+                output.scale * gradient[key].real.item() for key, output in term.outputs.items() if key in gradient
+            )
+            # A `cm.sum_capacity` at a constant power is a constant, which may have either sign.
+            if coefficient < 0 and term.change_of_variables is not None:
                 raise NotConvexError("the objective minimises a rate, which is concave; maximise it instead")
-            prices.append(float(price))
-        return prices
+            coefficients.append(float(coefficient))
+        return coefficients
 
     @property
     def is_all_covariances(self) -> bool:
         """Whether the model has no other variables."""
-        return not self.structure.hypographs and self.rate_prices() is not None
+        return not self.structure.hypographs and self.rate_coefficients() is not None
 
-    def shown(self, rates: Sequence[float]) -> dict[int, float]:
+    def output_values(self, rates: Sequence[float]) -> dict[int, float]:
         """The values of the capacity nodes when the terms have these rates."""
-        return {
-            key: value for term, rate in zip(self.terms, rates, strict=True) for key, value in term.shown(rate).items()
-        }
+        values: dict[int, float] = {}
+        for term, rate in zip(self.terms, rates, strict=True):
+            values |= term.output_values(rate)
+        return values
 
     def value(self, rates: Sequence[float]) -> float:
-        return float(self.structure.objective.value(self.shown(rates)).real.item())
+        """The objective when the terms have these rates, and the other variables their current values."""
+        return float(self.structure.objective.value(self.output_values(rates)).real.item())
 
-    def breach(self, rates: Sequence[float], sizes: Values) -> float:
-        """The worst `StandardConstraint.breach` of the rest, when the terms have these rates."""
-        shown = self.shown(rates)
-        return max((statement.breach(shown, sizes, rows) for statement, rows in self.rest.items()), default=0.0)
+    def violation(self, rates: Sequence[float], sizes: Values) -> float:
+        """The worst `StandardConstraint.violation` of the rest, when the terms have these rates."""
+        outputs = self.output_values(rates)
+        return max((constraint.violation(outputs, sizes, rows) for constraint, rows in self.rest.items()), default=0.0)
 
     def covariances(self) -> list[Array | None]:
         """Each term's covariances at the variables' current values, where it has any."""
         x = self.structure.layout.read()
         blocks = None if x is None else self._blocks.read(x)
-        found = [None if blocks is None or t.users is None else t.users.covariances(blocks) for t in self.terms]
-        return [
-            Q if Q is None or np.iscomplexobj(t.channels.H) else Q.real for t, Q in zip(self.terms, found, strict=True)
-        ]
+        covariances: list[Array | None] = []
+        for term in self.terms:
+            if blocks is None or term.change_of_variables is None:
+                covariances.append(None)
+            else:
+                Q = term.change_of_variables.covariances(blocks)
+                covariances.append(Q if np.iscomplexobj(term.channels.H) else Q.real)
+        return covariances
 
     def write(self, answers: Sequence[TermSolution], *, duals: bool = True) -> None:
-        """Sets the covariance variables, and all duals."""
-        blocks, slack = np.zeros((2, len(self._blocks.sides), self._blocks.side, self._blocks.side), complex)
-        for term, solved in zip(self.terms, answers, strict=True):
-            term.write(solved, blocks, slack)
+        """Sets the covariance and hypograph variables; and saves all duals, or else clears them."""
+        shape = (len(self._blocks.sides), self._blocks.side, self._blocks.side)
+        blocks, cone_duals = np.zeros(shape, complex), np.zeros(shape, complex)
+        for term, answer in zip(self.terms, answers, strict=True):
+            term.write(answer, blocks, cone_duals)
         x = self._blocks.lift(hermitian_part(blocks))
-        self._uplink.confirm_implied(x)
+        self._uplink.confirm_redundant(x)
         self.structure.layout.write(x)
-        self._blocks.pay(slack)
-        for group, solved in zip(self._groups, answers, strict=False):
-            for signal, share in group.shares.items():
-                signal.settle_hypograph(x, share * solved.rate_price)
-        for formulation, users in self._uplink.of_formulations.items():
-            formulation.set_cone_duals(slack[users] if duals else None)
-        for statement in [*self.structure.statements, *(h.statement for h in self.structure.hypographs.values())]:
-            if not duals:
-                clear_dual(statement.constraint)
-            elif statement.number is not None and statement.sense != "other":
-                statement.pay()
+        for group, answer in zip(self._groups, answers, strict=False):  # the last terms are atoms, with no group
+            for log_det, coefficient in group.coefficients.items():
+                log_det.write_hypograph(x, coefficient * answer.rate_dual)
 
-    def _groups_of_formulations(self) -> list[Group]:
+        self._blocks.add_duals(cone_duals)
+        for formulation, block_indices in self._uplink.mac_blocks.items():
+            formulation.set_cone_duals(cone_duals[block_indices] if duals else None)
+        for constraint in self.structure.all_constraints:
+            if not duals:
+                clear_dual(constraint.original)
+            elif constraint.position is not None and constraint.sense != "other":  # the master saves other cones'
+                constraint.save_dual()
+
+    def _require_no_hypograph_variable(self, expressions: list[OuterExpression]) -> None:
+        for affine, _ in expressions:
+            reused = affine.inputs.keys() & self.structure.hypographs.keys()
+            if reused:
+                raise reused_hypograph_error(affine.inputs[reused.pop()])
+
+    def _mac_groups(self) -> list[Group]:
+        """A group for each `SumPowerMAC` whose rate is in the model."""
         groups = []
-        for formulation, users in self._uplink.of_formulations.items():
-            if any(np.isin(signal.heard, users).any() for signal in self._uplink.signals):
+        for formulation, block_indices in self._uplink.mac_blocks.items():
+            if any(np.isin(log_det.block_indices, block_indices).any() for log_det in self._uplink.log_dets):
                 raise StructureError("a log_det holds the covariances `prob.Q` of a rate that is also in the model")
-            outputs = {id(node): (1.0, 0.0) for node in self.structure.rates[formulation]}
-            H, plain = formulation.data.H[0], np.zeros(len(users), bool)
-            groups.append(
-                Group("prob.rate", np.array(users), H, plain, outputs, {}, formulation.data.weights, formulation.unit)
+            group = Group(
+                kind="prob.rate",
+                block_indices=np.array(block_indices),
+                H=formulation.data.H[0],
+                conjugated=np.zeros(len(block_indices), bool),
+                outputs={id(node): Output() for node in self.structure.rate_atoms[formulation]},
+                coefficients={},
+                weights=formulation.data.weights,
+                variable_unit=formulation.unit,
             )
+            groups.append(group)
         return groups
 
-    def _owners(self, rows: PowerRows) -> Array:
-        """The group of each block. One that nobody hears joins those it shares a budget with."""
-        owner = np.full(len(self._blocks.sides), -1)
+    def _terms_of_capacity_atoms(self) -> list[Term]:
+        terms = []
+        for key, (atom, argument) in self.structure.capacity_atoms.items():
+            power = None if argument.inputs else float(argument.offset.item())
+            outputs = {key: Output()}
+            terms.append(Term("cm.sum_capacity", atom.curve.channels, outputs, power=power, power_argument=argument))
+        return terms
+
+    def _terms_of_groups(self, power_rows: PowerRows) -> list[Term]:
+        group_of_block = self._group_of_each_block(power_rows)
+        blocks_by_group = _positions_by_label(group_of_block, len(self._groups))
+        summands_by_group = _positions_by_label(group_of_block[power_rows.block_indices], len(self._groups))
+        return [
+            self._term(group, block_indices, power_rows.power_use(block_indices, summands))
+            for group, block_indices, summands in zip(self._groups, blocks_by_group, summands_by_group, strict=True)
+        ]
+
+    def _group_of_each_block(self, power_rows: PowerRows) -> Array:
+        """A block with a zero channel is in no log_det, and joins a group that it shares a budget with."""
+        group_of_block = np.full(len(self._blocks.sides), NO_GROUP)
         for index, group in enumerate(self._groups):
-            owner[group.blocks] = index
-        for block in np.flatnonzero(owner < 0):
-            peers = owner[rows.blocks[np.isin(rows.rows, rows.rows[rows.blocks == block])]]
-            silent = [index for index, group in enumerate(self._groups) if not len(group.blocks)]
-            owner[block] = next(iter([*peers[peers >= 0], *silent, 0]))
-        return owner
+            group_of_block[group.block_indices] = index
+        # Failing that, it joins the first group whose channels are all zero, or else the very first.
+        fallback = next((index for index, group in enumerate(self._groups) if not len(group.block_indices)), 0)
+        for block in np.flatnonzero(group_of_block == NO_GROUP):
+            own_rows = power_rows.rows[power_rows.block_indices == block]
+            neighbours = power_rows.block_indices[np.isin(power_rows.rows, own_rows)]
+            groups = group_of_block[neighbours]
+            groups = groups[groups != NO_GROUP]
+            group_of_block[block] = groups[0] if len(groups) else fallback
+        return group_of_block
 
-    def _term(self, group: Group, blocks: Array, spending: PowerUse) -> Term:
-        if not len(blocks):
+    def _term(self, group: Group, block_indices: Array, use: PowerUse) -> Term:
+        """`block_indices` are those of the group, and any with a zero channel that have joined it."""
+        if not len(block_indices):
             raise StructureError("a log_det has all-zero channels and no covariance of its own; leave it out")
-        sides, heard = self._blocks.sides[blocks], blocks.searchsorted(group.blocks)
-        side = sides.max()
-        H, conjugated = np.zeros((len(blocks), side, group.H.shape[2]), complex), np.zeros(len(blocks), bool)
-        H[heard, : group.H.shape[1]], conjugated[heard] = group.H[:, :side], group.conjugated
-        prices = spending.prices[:, :side, :side]
-        prices = np.where(conjugated[:, None, None], prices.conj(), prices)
-        if any(signal.one_sided for signal in group.shares) and not same(prices[heard], np.eye(side)):
-            raise StructureError("`Q @ H.conj().T @ H` needs a plain trace budget; write `H @ Q @ H.conj().T`")
-        root, inverse_root = _roots(prices + (np.arange(side) >= sides[:, None, None]) * np.eye(side))
-
-        # A real covariance loses nothing only if the whole problem is real.
-        is_real = all(np.all(np.abs(A.imag) <= 1e-13 * np.abs(A).max(axis=(1, 2), keepdims=True)) for A in (H, root))
-        restricted = (sides > 1) & (self._blocks.is_real[blocks] | any(signal.is_real for signal in group.shares))
-        if is_real:
-            H, root, inverse_root = H.real, root.real, inverse_root.real
-        elif restricted.any():
-            raise real_covariance(self._blocks.name(blocks[np.argmax(restricted)]))
-        H = inverse_root @ H
-        channels = read_channels(H if sides.min() == side else [h[:rx] for h, rx in zip(H, sides, strict=True)])
-
+        channels, change_of_variables = self._absorb_costs(group, block_indices, use.cost_matrices)
         term = Term(
-            group.kind, channels, group.outputs, users=ChangeOfVariables(blocks, root, inverse_root, conjugated)
+            group.kind,
+            channels,
+            group.outputs,
+            change_of_variables=change_of_variables,
+            power_coefficients=use.coefficients,
+            variables=self._blocks.variables(block_indices) if use.coefficients else (),
+            variable_unit=group.variable_unit,
+            budget=use.budget,
+            cap_limits=use.caps,
         )
-        term.spending, term.budget, term.cap_limits = spending.uses, spending.budget, spending.caps
-        term.variables = self._blocks.variables(blocks) if spending.uses else ()
-        term.variable_unit = group.unit
         if group.weights is not None:
-            term.weights = np.zeros(len(blocks))
-            term.weights[heard] = group.weights
-        if spending.caps:
-            term.caps = np.array([spending.caps[k].amount if k in spending.caps else np.inf for k in range(len(H))])
-        if spending.budget is not None and spending.budget.amount < np.inf:
-            term.power = spending.budget.amount
-        elif not spending.uses and term.most_power < np.inf:
+            term.weights = np.zeros(len(block_indices))
+            term.weights[block_indices.searchsorted(group.block_indices)] = group.weights
+        if use.caps:
+            term.caps = np.full(len(block_indices), np.inf)
+            for user, cap in use.caps.items():
+                term.caps[user] = cap.amount
+        if use.budget is not None and use.budget.amount < np.inf:
+            term.power = use.budget.amount
+        elif not use.coefficients and term.most_power < np.inf:  # only the caps limit it
             term.power = term.most_power
         return term
 
+    def _absorb_costs(self, group: Group, block_indices: Array, costs: Array) -> tuple[Channels, ChangeOfVariables]:
+        """With ``Q = C^(1/2) · block · C^(1/2)`` the budget is a plain trace, and the channel is ``C^(-1/2) H``."""
+        sides = self._blocks.sides[block_indices]
+        side = sides.max()
+        in_rate = block_indices.searchsorted(group.block_indices)
+        H = np.zeros((len(block_indices), side, group.H.shape[2]), complex)
+        H[in_rate, : group.H.shape[1]] = group.H[:, :side]
+        conjugated = np.zeros(len(block_indices), bool)
+        conjugated[in_rate] = group.conjugated
 
-def clear_dual(constraint: cp.Constraint) -> None:
-    for variable in constraint.dual_variables:
-        variable.save_value(None)
+        costs = costs[:, :side, :side]
+        costs = np.where(conjugated[:, None, None], costs.conj(), costs)
+        if any(log_det.one_sided for log_det in group.coefficients) and not same(costs[in_rate], np.eye(side)):
+            raise StructureError("`Q @ H.conj().T @ H` needs a plain trace budget; write `H @ Q @ H.conj().T`")
+        root, inverse_root = _square_roots(costs + padding_identity(sides, side))
+
+        if _is_real(H) and _is_real(root):
+            H, root, inverse_root = H.real, root.real, inverse_root.real
+        else:
+            self._require_complex_blocks(group, block_indices)
+        H = inverse_root @ H
+        channels = read_channels(H if sides.min() == side else [h[:rx] for h, rx in zip(H, sides, strict=True)])
+        return channels, ChangeOfVariables(block_indices, root, inverse_root, conjugated)
+
+    def _require_complex_blocks(self, group: Group, block_indices: Array) -> None:
+        """With complex data the optimum is complex, and a real block cannot reach it, unless it is a scalar."""
+        in_real_log_det = any(log_det.is_real for log_det in group.coefficients)
+        is_matrix = self._blocks.sides[block_indices] > 1
+        is_real_matrix = is_matrix & (self._blocks.is_real[block_indices] | in_real_log_det)
+        if is_real_matrix.any():
+            raise real_covariance_error(self._blocks.name(block_indices[np.argmax(is_real_matrix)]))
 
 
-def _members(labels: Array, count: int) -> list[Array]:
-    """The positions of each label, in order."""
+def _structure_and_uplink(problem: cp.Problem) -> tuple[Structure, Uplink]:
+    """From an earlier solve of `problem`, as far as Parameters allow."""
+    structure, uplink = _cache.get(problem) or (Structure(problem), None)
+    structure.refresh()
+    if uplink is None or uplink.parametric:
+        uplink = Uplink(structure)
+    _cache[problem] = structure, uplink
+    return structure, uplink
+
+
+def _positions_by_label(labels: Array, count: int) -> list[Array]:
+    """For each label under `count`, where it occurs, in rising order."""
+    if count == 0:
+        return []
     order = np.argsort(labels, kind="stable")
-    return np.split(order, labels[order].searchsorted(np.arange(1, count)))[:count]
+    return np.split(order, labels[order].searchsorted(np.arange(1, count)))
 
 
-def _roots(prices: Array) -> tuple[Array, Array]:
-    levels, axes = np.linalg.eigh(prices)
-    return (axes * np.sqrt(levels)[:, None]) @ herm(axes), (axes / np.sqrt(levels)[:, None]) @ herm(axes)
+def _square_roots(C: Array) -> tuple[Array, Array]:
+    """``C^(1/2)`` and ``C^(-1/2)`` for a stack of positive definite matrices."""
+    eigenvalues, eigenvectors = np.linalg.eigh(C)
+    roots = np.sqrt(eigenvalues)[:, None]
+    return (eigenvectors * roots) @ herm(eigenvectors), (eigenvectors / roots) @ herm(eigenvectors)
+
+
+def _is_real(A: Array) -> bool:
+    """Whether each matrix of a stack is real, up to its own rounding."""
+    return bool(np.all(np.abs(A.imag) <= ZERO_ENTRY * np.abs(A).max(axis=(1, 2), keepdims=True)))
