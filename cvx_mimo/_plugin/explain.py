@@ -39,8 +39,8 @@ def explain(prob: cp.Problem) -> str:
             model = Model(prob)
             terms = model.terms
             if model.rate_coefficients() is None and not any(term.is_infeasible for term in terms):
-                cells = [Subproblem(term, Settings()) for term in terms]
-                master = Master(model, cells, Sizes(model, cells, {}))
+                subproblems = [Subproblem(term, Settings()) for term in terms]
+                master = Master(model, subproblems, Sizes(model, subproblems, {}))
                 how = (
                     f"through a master problem (other variables: {len(master.scaled)}, constraints: {len(model.rest)})"
                 )

@@ -17,6 +17,12 @@ BOX = 1e3
 NEARLY_LINEAR = 1e-3
 """A logarithm whose argument moves by less than this would drown in the solver's tolerances."""
 
+STEEP = 1e6
+"""A tangent that rises by more rate units than this over a unit of power says little, and spoils the scaling."""
+
+MAX_SNR = SNR_RANGE[1] / 100  # 160 dB, safely inside what the solvers accept
+DOMAIN_MARGIN = 1e-12  # keeps the argument of a cut's logarithm positive at zero power, despite rounding
+
 
 class Cut(NamedTuple):
     """``C(P) <= value + streams · log(1 + slope · (P − power) / streams)``; a tangent if `streams` is infinite."""
@@ -28,17 +34,29 @@ class Cut(NamedTuple):
 
     def at(self, power: float) -> float:
         rise = self.slope * (power - self.power)
-        return self.value + (rise if self.streams == np.inf else self.streams * float(np.log1p(rise / self.streams)))
+        if self.streams == np.inf:
+            return self.value + rise
+        return self.value + self.streams * float(np.log1p(rise / self.streams))
 
     def slope_at(self, power: float) -> float:
         return self.slope / (1 + self.slope * (power - self.power) / self.streams)
 
     def tangent(self, power: float) -> "Cut":
+        """A weaker cut, since a concave function lies under its tangents."""
         return Cut(power, self.at(power), self.slope_at(power), np.inf)
 
 
 class Subproblem:
-    """A term, the solves made for it so far, and the unit in which the master counts its power."""
+    """A capacity term, solved at the powers that the master proposes.
+
+    Attributes:
+        cuts: One from each solve.
+        solution: From the last solve.
+        all_optimal: Whether every solve met its tolerance.
+        unit: The power in which the master counts this term's.
+        typical: The power that gives an average link an ordinary SNR.
+        ceiling: The power that gives `MAX_SNR`.
+    """
 
     def __init__(self, term: Term, settings: Settings, start: Array | None = None) -> None:
         self.term, self._settings = term, settings._replace(start=start)
@@ -46,7 +64,7 @@ class Subproblem:
         self.all_optimal = True
         self.typical = typical_power(term.channels)
         self.unit = min(self.typical, term.most_power) or self.typical
-        self.ceiling = SNR_RANGE[1] / 100 / term.channels.energy if term.channels.energy else 1e16
+        self.ceiling = MAX_SNR / (term.channels.energy or 1.0)
         # tr(G Q) = Σ e / (1 + e) over the nonzero eigenvalues e of S − I, so it stays under their number.
         heaviest = 1.0 if term.weights is None else term.weights.max() or 1.0
         self._streams = float(heaviest * term.channels.most_streams)
@@ -54,7 +72,15 @@ class Subproblem:
 
     @property
     def varies(self) -> bool:
+        """Whether the master chooses its power."""
         return self.term.power is None
+
+    @property
+    def rate_unit(self) -> float:
+        """The rate in which the master counts this term's: the bound at one unit of power."""
+        if not self.cuts:
+            return 1.0
+        return self.bound(self.unit) or 1.0
 
     def solve(self, power: float | None = None) -> Solution:
         """Solves the term at `power`, or else at its constant power or its unit, and keeps the cut."""
@@ -64,29 +90,27 @@ class Subproblem:
         self._settings = self._settings._replace(start=solution.Q if power else None)
         self.all_optimal &= solution.status == "optimal"
         if self.varies:
-            streams = max(self._streams, solution.marginal * power * (1 + 1e-12))
+            streams = max(self._streams, solution.marginal * power * (1 + DOMAIN_MARGIN))
             self.cuts.append(Cut(power, solution.upper_bound, solution.marginal, streams))
         else:
             self.cuts = [Cut(0.0, solution.upper_bound, 0.0, np.inf)]
         return solution
 
-    def stated(self, logarithmic: bool) -> list[Cut]:
-        """The cuts as the master can take them."""
-        stated, most = [], self.bound(BOX * self.unit)
+    def cuts_for_master(self, logarithmic: bool) -> list[Cut]:
+        """The cuts as the master can take them: as tangents, unless `logarithmic` and curved enough."""
+        cuts = []
+        most_in_box = self.bound(BOX * self.unit)
         for cut in self.cuts:
-            if cut.at(0) > 2 * most:  # idle within the box, and large enough to spoil the scaling
+            if cut.at(0) > 2 * most_in_box:  # inactive within the box, and large enough to spoil the scaling
                 continue
             if logarithmic and cut.slope_at(0) * self.unit > NEARLY_LINEAR * cut.streams:
-                stated.append(cut)
+                cuts.append(cut)
+            elif cut.slope * self.unit > STEEP * self.rate_unit:
+                cuts.append(cut.tangent(1 / STEEP * self.unit))  # a little further on, where it is less steep
             else:
-                # A tangent far steeper than the rate's own scale says little, and spoils the scaling.
-                steep = cut.slope * self.unit > 1e6 * self.rate_unit
-                stated.append(cut.tangent(1e-6 * self.unit if steep else cut.power))
-        return stated
+                cuts.append(cut.tangent(cut.power))
+        return cuts
 
     def bound(self, power: float) -> float:
+        """The most that the cuts allow at `power`."""
         return min(cut.at(power) for cut in self.cuts)
-
-    @property
-    def rate_unit(self) -> float:
-        return (self.bound(self.unit) if self.cuts else 0.0) or 1.0

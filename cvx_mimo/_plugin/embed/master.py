@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -23,9 +23,12 @@ from cvx_mimo._plugin.recognise.terms import TermSolution
 # The master is small, so it can afford more accuracy than these solvers aim for by default.
 ACCURATE: dict[str, dict[str, float]] = {
     cp.CLARABEL: {
-        f"{prefix}tol_{name}": tol
-        for prefix, tol in (("", 1e-10), ("reduced_", 1e-7))
-        for name in ("gap_abs", "gap_rel", "feas")
+        "tol_gap_abs": 1e-10,
+        "tol_gap_rel": 1e-10,
+        "tol_feas": 1e-10,
+        "reduced_tol_gap_abs": 1e-7,
+        "reduced_tol_gap_rel": 1e-7,
+        "reduced_tol_feas": 1e-7,
     },
     cp.SCS: {"eps_abs": 1e-9, "eps_rel": 1e-9},
     cp.HIGHS: {
@@ -37,52 +40,64 @@ ACCURATE: dict[str, dict[str, float]] = {
 }
 
 
-class Master:
-    """Every entry of a variable counts in its own unit, and every row is divided by the size of its terms."""
+class _ScaledRows(NamedTuple):
+    """The master's `constraint` for the masked `rows` of another, each divided by its size; None if there are none."""
 
-    def __init__(self, model: Model, cells: Sequence[Subproblem], sizes: Sizes) -> None:
-        self.model, self.cells, self.sizes = model, cells, sizes
-        self.units, self.rate_units = np.array([(cell.unit, cell.rate_unit) for cell in cells]).T
-        self.power, self.rate = cp.Variable(len(cells)), cp.Variable(len(cells))
+    constraint: cp.Constraint | None
+    sizes: Any
+    rows: Array
+
+
+class Master:
+    """One round's master. Every entry of a variable counts in its own unit, and every row is divided by its size.
+
+    Attributes:
+        power: Each term's total power, counted in `units`.
+        rate: Each term's rate, counted in `rate_units`.
+        scaled: The stand-in for each of the user's other variables, by its `id`, counted in `sizes`.
+        objective: To be maximised, counted in ``sizes.objective``.
+        constraints: All but the cuts.
+    """
+
+    def __init__(self, model: Model, subproblems: Sequence[Subproblem], sizes: Sizes) -> None:
+        self.model, self.subproblems, self.sizes = model, subproblems, sizes
+        self.units = np.array([sub.unit for sub in subproblems])
+        self.rate_units = np.array([sub.rate_unit for sub in subproblems])
+        self.power = cp.Variable(len(subproblems))
+        self.rate = cp.Variable(len(subproblems))
+        most_powers = [min(sub.term.most_power, sub.ceiling) / sub.unit for sub in subproblems]
         self._floor = self.power >= 0
-        self._box = self.power <= np.minimum(BOX, [min(c.term.most_power, c.ceiling) / c.unit for c in cells])
+        self._box = self.power <= np.minimum(BOX, most_powers)
         self.constraints = [self._floor, self._box]
+
+        # What takes the place of each input of the model. Covariances become zero, and `power` is added instead.
         self._replacements: dict[int, Any] = dict.fromkeys(model.structure.layout.spans)
-        self.scaled = {key: self._in_units(key, variable) for key, variable in sizes.variables.items()}
-        self._spending: dict[int, list[tuple[int, Array]]] = {}
-        for j, cell in enumerate(cells):
-            for site, coefficients in cell.term.power_coefficients.items():
-                self._spending.setdefault(site, []).append((j, coefficients))
-            # The minimum of one entry is concave like the rate, so CVXPY holds the model to the same rules.
-            rate = self.rate_units[j] * cp.min(self.rate[j : j + 1])
-            if cell.term.power_argument is not None and not cell.varies:
-                rate = cp.Constant(cell.solution.value if cell.cuts else 1.0)
-            self._replacements |= cell.term.output_values(rate)
+        self._power_coefficients: dict[int, list[tuple[int, Array]]] = {}
+        self.scaled = {key: self._replace_variable(key, variable) for key, variable in sizes.variables.items()}
+        self._replace_terms()
 
         self.objective = self._rebuild(model.structure.objective) * (model.structure.sign / sizes.objective)
-        self._rest = {statement: self._restate(statement, rows) for statement, rows in model.rest.items()}
-        for j, cell in enumerate(cells):
-            if cell.varies and cell.term.power_argument is not None:
-                excess = cell.unit * self.power[j] - self._rebuild(cell.term.power_argument)
-                self._add_rows(excess, sizes.rows(cell.term.power_argument), -cell.term.power_argument.offset)
+        self._rest = {constraint: self._add_constraint(constraint, rows) for constraint, rows in model.rest.items()}
+        self._limit_powers_of_atoms()
         self._require_convex()
 
-    def solve(self, solver: str, *, logarithmic: bool, aimless: bool = False) -> str:
-        """Solves under the cuts, for any feasible point if `aimless`; returns the status."""
-        self._stated = [cell.stated(logarithmic) for cell in self.cells]
-        self._cuts = [(j, cut) for j, cuts in enumerate(self._stated) for cut in cuts]
-        self._cuts.sort(key=lambda entry: entry[1].streams)
-        self._cut_constraints = self._state_cuts()
-        return _solve(0 if aimless else self.objective, self.constraints + self._cut_constraints, solver)
+    def solve(self, solver: str, *, logarithmic: bool, feasibility_only: bool = False) -> str:
+        """Solves under the cuts, with no objective if `feasibility_only`; returns the status."""
+        self._cuts_by_term = [sub.cuts_for_master(logarithmic) for sub in self.subproblems]
+        self._cuts = [(j, cut) for j, cuts in enumerate(self._cuts_by_term) for cut in cuts]
+        self._cuts.sort(key=lambda entry: entry[1].streams)  # tangents last, in the order of their constraints' rows
+        self._cut_constraints = self._constraints_of_cuts()
+        objective = 0 if feasibility_only else self.objective
+        return _solve(objective, self.constraints + self._cut_constraints, solver)
 
-    def powers_within_reach(self, solver: str) -> Array | None:
-        """In units, the powers that the rest allows whatever the rates; None if it allows nothing."""
+    def largest_powers(self, solver: str) -> Array | None:
+        """In units, the powers of largest sum that the rest allows whatever the rates; None if it allows nothing."""
         status = _solve(cp.sum(self.power), self.constraints, solver)
         return self.power.value if status in cp.settings.SOLUTION_PRESENT else None
 
     def bound(self, term: int, power: float) -> float:
-        """The most that the cuts, as they were stated, allow a term."""
-        return min(cut.at(power) for cut in self._stated[term])
+        """The most that the cuts, as the master took them, allow a term."""
+        return min(cut.at(power) for cut in self._cuts_by_term[term])
 
     @property
     def has_duals(self) -> bool:
@@ -90,145 +105,190 @@ class Master:
 
     def values(self) -> dict[int, Any]:
         """The values of the user's own variables."""
-        values = {key: np.zeros(x.shape) if x.value is None else x.value for key, x in self.scaled.items()}
-        for key, value in values.items():
-            size, is_whole = self.sizes.of[key], is_integer(self.scaled[key])
-            values[key] = np.round(value) + 0.0 if is_whole else value * (size.max() if issparse(value) else size)
+        values = {}
+        for key, scaled in self.scaled.items():
+            value = np.zeros(scaled.shape) if scaled.value is None else scaled.value
+            size = self.sizes.of[key]
+            if is_integer(scaled):
+                values[key] = np.round(value) + 0.0  # adding zero turns −0.0 into 0.0
+            else:
+                values[key] = value * (size.max() if issparse(value) else size)
         return values
 
-    def seen(self) -> dict[int, Array]:
-        """The magnitudes of the user's variables and nonlinear terms."""
+    def magnitudes(self) -> dict[int, Array]:
+        """The absolute values of the user's variables and nonlinear terms."""
         terms = {key: x.value for key, x in self._replacements.items() if x is not None and x.value is not None}
         with np.errstate(all="ignore"):
             return {key: finite(np.abs(dense(value))) for key, value in (terms | self.values()).items()}
 
     def negligible(self) -> dict[int, Any]:
         """For each input of the model, the size under which the solver cannot tell it from zero. Integers are exact."""
-        sizes = {
-            key: size
-            for key, size in self.sizes.of.items()
-            if key not in self.scaled or not is_integer(self.scaled[key])
-        }
-        for cell, unit in zip(self.cells, self.units, strict=True):
-            sizes |= dict.fromkeys(cell.term.variables, unit / cell.term.variable_unit)
+        integers = {key for key, scaled in self.scaled.items() if is_integer(scaled)}
+        sizes = {key: size for key, size in self.sizes.of.items() if key not in integers}
+        for sub, unit in zip(self.subproblems, self.units, strict=True):
+            sizes |= dict.fromkeys(sub.term.variables, unit / sub.term.variable_unit)
         return sizes
 
-    def settle(self, *, duals: bool) -> list[TermSolution]:
-        """Sets the user's variables and credits the duals of the rest; returns each term's answer and prices."""
+    def unpack(self, *, duals: bool) -> list[TermSolution]:
+        """Sets the user's variables and adds the duals of the rest; returns each term's solution and duals."""
         for key, value in self.values().items():
             self.sizes.variables[key].save_value(value)
-        rate_prices, power_prices = np.zeros((2, len(self.cells)))
         if duals:
-            for statement, restated in self._rest.items():
-                self._credit(statement, *restated)
-            multipliers = np.concatenate([np.ravel(constraint.dual_value) for constraint in self._cut_constraints])
-            for (j, cut), multiplier in zip(self._cuts, multipliers, strict=True):
-                price = multiplier * self.sizes.objective / self.rate_units[j]
-                rate_prices[j] += price
-                power_prices[j] += price * cut.slope_at(self.cells[j].solution.problem.power)
-            power_prices += (self._floor.dual_value - self._box.dual_value) * self.sizes.objective / self.units
+            for constraint, scaled_rows in self._rest.items():
+                self._pass_dual_back(scaled_rows, constraint)
+            rate_duals, power_duals = self._term_duals()
+        else:
+            rate_duals, power_duals = np.zeros((2, len(self.subproblems)))
         return [
-            TermSolution(cell.solution, rate_price, power_price if cell.varies else rate_price * cell.solution.marginal)
-            for cell, rate_price, power_price in zip(self.cells, rate_prices, power_prices, strict=True)
+            TermSolution(sub.solution, rate_dual, power_dual if sub.varies else rate_dual * sub.solution.marginal)
+            for sub, rate_dual, power_dual in zip(self.subproblems, rate_duals, power_duals, strict=True)
         ]
 
-    def _in_units(self, key: int, variable: cp.Variable) -> cp.Variable:
-        size, scaled = self.sizes.of[key], cp.Variable(variable.shape, **variable.attributes | {"bounds": None})
-        self._replacements[key] = whole = scaled if np.all(size == 1) else cp.multiply(size, scaled)
-        for side, bound in zip((-1, 1), variable.attributes["bounds"] or (None, None), strict=True):
+    def _replace_variable(self, key: int, variable: cp.Variable) -> cp.Variable:
+        """Returns a stand-in that counts in the variable's sizes. Its bounds become rows, to be scaled like any."""
+        size = self.sizes.of[key]
+        scaled = cp.Variable(variable.shape, **variable.attributes | {"bounds": None})
+        replacement = scaled if np.all(size == 1) else cp.multiply(size, scaled)
+        self._replacements[key] = replacement
+        lower, upper = variable.attributes["bounds"] or (None, None)
+        for sign, bound in ((-1, lower), (1, upper)):
             if bound is not None:
                 bound = np.broadcast_to(dense(value_of(bound)), variable.shape)
-                self._add_rows(side * (whole - bound), size + finite(np.abs(bound)), -side * bound)
+                self._add_rows(sign * (replacement - bound), size + finite(np.abs(bound)), -sign * bound)
         return scaled
 
+    def _replace_terms(self) -> None:
+        for j, sub in enumerate(self.subproblems):
+            for key, coefficients in sub.term.power_coefficients.items():
+                self._power_coefficients.setdefault(key, []).append((j, coefficients))
+            # The minimum of one entry is concave like the rate, so CVXPY holds the model to the same rules.
+            rate = self.rate_units[j] * cp.min(self.rate[j : j + 1])
+            if sub.term.power_argument is not None and not sub.varies:
+                rate = cp.Constant(sub.solution.value if sub.cuts else 1.0)  # `explain` solves nothing
+            self._replacements |= sub.term.output_values(rate)
+
+    def _limit_powers_of_atoms(self) -> None:
+        """``power <= argument`` for each ``cm.sum_capacity``, which loses nothing since capacity rises with power."""
+        for j, sub in enumerate(self.subproblems):
+            argument = sub.term.power_argument
+            if sub.varies and argument is not None:
+                excess = sub.unit * self.power[j] - self._rebuild(argument)
+                self._add_rows(excess, self.sizes.rows(argument), -argument.offset)
+
     def _add_rows(
-        self, expression: cp.Expression, sizes: Array, offset: Array, rows: Any = True, sense: str = "<="
-    ) -> tuple[cp.Constraint | None, Array, Array]:
-        """Adds ``expression <= 0`` or ``== 0`` for those `rows` that limit anything. Returns it, sizes and rows."""
-        sizes, offset = (np.broadcast_to(array, expression.shape).ravel() for array in (sizes, offset))
-        kept, sizes = rows & (offset != -np.inf), np.where(sizes > 0, sizes, 1)
+        self, expression: cp.Expression, sizes: Array, offset: Array, rows: Array | None = None, sense: str = "<="
+    ) -> _ScaledRows:
+        """Adds ``expression <= 0`` or ``== 0``, for those of the masked `rows` that limit anything."""
+        sizes = np.broadcast_to(sizes, expression.shape).ravel()
+        sizes = np.where(sizes > 0, sizes, 1)
+        kept = np.broadcast_to(offset, expression.shape).ravel() != -np.inf
+        if rows is not None:
+            kept &= rows
         if not kept.any():
-            return None, sizes, kept
+            return _ScaledRows(None, sizes, kept)
         flat = cp.reshape(expression, len(kept), order="C")
         scaled = cp.multiply(1 / sizes[kept], flat if kept.all() else flat[kept])
         self.constraints.append(scaled == 0 if sense == "==" else scaled <= 0)
-        return self.constraints[-1], sizes[kept], kept
+        return _ScaledRows(self.constraints[-1], sizes[kept], kept)
 
-    def _extremum(self, node: Any, arguments: list[Affine], size: Array) -> cp.Expression:
-        side, bound = EXTREMA[type(node).__name__], cp.Variable(node.shape)
-        level: cp.Expression = cp.multiply(size, bound)
-        if getattr(node, "axis", None) is not None:
-            size = size.reshape(
-                [
-                    1 if axis in np.atleast_1d(node.axis) % node.args[0].ndim else n
-                    for axis, n in enumerate(node.args[0].shape)
-                ]
-            )
-            level = cp.reshape(level, size.shape, order="C")
-        for argument in arguments:
-            self._add_rows(
-                side * (level - self._rebuild(argument)), self.sizes.rows(argument) + size, -side * argument.offset
-            )
-        # It keeps the curvature, so that CVXPY still refuses an extremum on the wrong side.
-        return cp.multiply(size.reshape(node.shape), (cp.minimum if side > 0 else cp.maximum)(bound, bound))
+    def _add_constraint(self, constraint: StandardConstraint, rows: Array) -> _ScaledRows:
+        if constraint.sense in ("<=", "=="):
+            affine = constraint.affine
+            return self._add_rows(self._rebuild(affine), self.sizes.rows(affine), affine.offset, rows, constraint.sense)
+        size = 1.0
+        if constraint.sense == ">>" or isinstance(constraint.original, CONES):  # a cone can be scaled only as a whole
+            size = max(self.sizes.rows(argument).max() for argument in constraint.arguments) or 1.0
+        arguments = [self._rebuild(argument) / size for argument in constraint.arguments]
+        self.constraints.append(constraint.original.copy(arguments))
+        return _ScaledRows(self.constraints[-1], size, rows)
 
     def _rebuild(self, affine: Affine) -> cp.Expression:
+        """`affine` in the master's variables."""
         for key, arguments in affine.nonlinear.items():
             if key not in self._replacements:
-                node, size = affine.inputs[key], self.sizes.of.get(key, np.ones(affine.inputs[key].shape))
-                if type(node).__name__ in EXTREMA:
-                    self._replacements[key] = self._extremum(node, arguments, size)
-                else:
-                    sizes = [self.sizes.rows(argument, offset=False) for argument in arguments]
-                    self._replacements[key] = in_units(node, list(map(self._rebuild, arguments)), sizes, size)
+                self._replacements[key] = self._rebuild_nonlinear(affine.inputs[key], arguments)
         rest = affine.rebuild({key: self._replacements[key] for key in affine.inputs})
-        if id(affine) not in self._spending:
+        if id(affine) not in self._power_coefficients:
             return cp.Constant(np.zeros(affine.root.shape)) if rest is None else rest
-        terms, coefficients = map(np.array, zip(*self._spending[id(affine)], strict=True))
-        spent = cp.reshape((coefficients.T * self.units[terms]) @ self.power[terms], affine.root.shape, order="C")
-        return spent if rest is None else spent + rest
+        terms, coefficients = map(np.array, zip(*self._power_coefficients[id(affine)], strict=True))
+        flat_powers = (coefficients.T * self.units[terms]) @ self.power[terms]
+        powers = cp.reshape(flat_powers, affine.root.shape, order="C")
+        return powers if rest is None else powers + rest
 
-    def _restate(self, statement: StandardConstraint, rows: Array) -> tuple[cp.Constraint | None, Any, Array]:
-        if statement.sense in ("<=", "=="):
-            affine = statement.affine
-            return self._add_rows(self._rebuild(affine), self.sizes.rows(affine), affine.offset, rows, statement.sense)
-        is_cone = statement.sense == ">>" or isinstance(statement.original, CONES)
-        size = (max(self.sizes.rows(part).max() for part in statement.arguments) or 1.0) if is_cone else 1.0
-        self.constraints.append(statement.original.copy([self._rebuild(part) / size for part in statement.arguments]))
-        return self.constraints[-1], size, rows
+    def _rebuild_nonlinear(self, node: Any, arguments: list[Affine]) -> cp.Expression:
+        size = self.sizes.of.get(id(node), np.ones(node.shape))
+        if type(node).__name__ in EXTREMA:
+            return self._rebuild_extremum(node, arguments, size)
+        argument_sizes = [self.sizes.rows(argument, offset=False) for argument in arguments]
+        return in_units(node, [self._rebuild(argument) for argument in arguments], argument_sizes, size)
 
-    def _credit(self, statement: StandardConstraint, constraint: cp.Constraint | None, size: Any, rows: Array) -> None:
-        factor = self.sizes.objective / size
-        if constraint is not None and statement.sense == "other":
-            for theirs, ours in zip(statement.original.dual_variables, constraint.dual_variables, strict=True):
-                theirs.save_value(None if ours.value is None else ours.value * factor)
-        elif constraint is not None and constraint.dual_value is not None:
-            if statement.sense == ">>" and constraint.expr.is_complex():
-                factor /= compat.COMPLEX_PSD_DUAL
-            statement.add_row_duals(np.ravel(constraint.dual_value) * factor, rows)
+    def _rebuild_extremum(self, node: Any, arguments: list[Affine], size: Array) -> cp.Expression:
+        """A new variable under each argument of a minimum, or over each of a maximum."""
+        sign = EXTREMA[type(node).__name__]
+        bound = cp.Variable(node.shape)
+        level: cp.Expression = cp.multiply(size, bound)
+        if getattr(node, "axis", None) is not None:  # put the reduced axes back, to broadcast against the argument
+            shape = node.args[0].shape
+            reduced = np.atleast_1d(node.axis) % len(shape)
+            size = size.reshape([1 if axis in reduced else length for axis, length in enumerate(shape)])
+            level = cp.reshape(level, size.shape, order="C")
+        for argument in arguments:
+            excess = sign * (level - self._rebuild(argument))
+            self._add_rows(excess, self.sizes.rows(argument) + size, -sign * argument.offset)
+        # It keeps the curvature, so that CVXPY still refuses an extremum on the wrong side.
+        extremum = cp.minimum if sign > 0 else cp.maximum
+        return cp.multiply(size.reshape(node.shape), extremum(bound, bound))
 
-    def _state_cuts(self) -> list[cp.Constraint]:
+    def _constraints_of_cuts(self) -> list[cp.Constraint]:
+        """One constraint for the logarithms and one for the tangents, with each cut taken about one unit of power."""
         terms = np.array([j for j, _ in self._cuts])
-        units, rate_units = self.units[terms], self.rate_units[terms]
-        value, slope = np.array(
-            [(cut.at(u), cut.slope_at(u) * u) for (_, cut), u in zip(self._cuts, units, strict=True)]
-        ).T
+        values = np.array([cut.at(self.units[j]) for j, cut in self._cuts])
+        slopes = np.array([cut.slope_at(self.units[j]) * self.units[j] for j, cut in self._cuts])
         streams = np.array([cut.streams for _, cut in self._cuts])
         constraints = []
         for chosen in (np.flatnonzero(streams < np.inf), np.flatnonzero(streams == np.inf)):
-            if len(chosen):
-                step, per_unit = self.power[terms[chosen]] - 1, 1 / rate_units[chosen]
-                if streams[chosen[0]] < np.inf:
-                    logarithm = cp.log(1 + cp.multiply(slope[chosen] / streams[chosen], step))
-                    rise = cp.multiply(streams[chosen] * per_unit, logarithm)
-                else:
-                    rise = cp.multiply(slope[chosen] * per_unit, step)
-                constraints.append(self.rate[terms[chosen]] <= value[chosen] * per_unit + rise)
+            if not len(chosen):
+                continue
+            step = self.power[terms[chosen]] - 1
+            per_unit = 1 / self.rate_units[terms[chosen]]
+            if streams[chosen[0]] < np.inf:
+                logarithm = cp.log(1 + cp.multiply(slopes[chosen] / streams[chosen], step))
+                rise = cp.multiply(streams[chosen] * per_unit, logarithm)
+            else:
+                rise = cp.multiply(slopes[chosen] * per_unit, step)
+            constraints.append(self.rate[terms[chosen]] <= values[chosen] * per_unit + rise)
         return constraints
+
+    def _pass_dual_back(self, scaled_rows: _ScaledRows, constraint: StandardConstraint) -> None:
+        """Gives the user's `constraint` the dual of the master's, in the user's units."""
+        scaled, sizes, rows = scaled_rows
+        if scaled is None:
+            return
+        factor = self.sizes.objective / sizes
+        if constraint.sense == "other":
+            for theirs, ours in zip(constraint.original.dual_variables, scaled.dual_variables, strict=True):
+                theirs.save_value(None if ours.value is None else ours.value * factor)
+        elif scaled.dual_value is not None:
+            if constraint.sense == ">>" and scaled.expr.is_complex():
+                factor /= compat.COMPLEX_PSD_DUAL
+            constraint.add_row_duals(np.ravel(scaled.dual_value) * factor, rows)
+
+    def _term_duals(self) -> tuple[Array, Array]:
+        """By stationarity, a rate's dual is the sum of its cuts' duals, and a power's weights each by its slope."""
+        rate_duals, power_duals = np.zeros((2, len(self.subproblems)))
+        scaled_duals = np.concatenate([np.ravel(constraint.dual_value) for constraint in self._cut_constraints])
+        for (j, cut), scaled_dual in zip(self._cuts, scaled_duals, strict=True):
+            dual = scaled_dual * self.sizes.objective / self.rate_units[j]
+            rate_duals[j] += dual
+            power_duals[j] += dual * cut.slope_at(self.subproblems[j].solution.problem.power)
+        power_duals += (self._floor.dual_value - self._box.dual_value) * self.sizes.objective / self.units
+        return rate_duals, power_duals
 
     def _require_convex(self) -> None:
         faults = [
-            s.name for s, (constraint, _, _) in self._rest.items() if constraint is not None and not constraint.is_dcp()
+            constraint.name
+            for constraint, (scaled, _, _) in self._rest.items()
+            if scaled is not None and not scaled.is_dcp()
         ]
         if not self.objective.is_concave():
             faults.append(f"the objective {quote(self.model.structure.objective.root)}")

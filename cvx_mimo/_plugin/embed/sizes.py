@@ -23,35 +23,42 @@ MATRIX_ATTRIBUTES = ("symmetric", "hermitian", "PSD", "NSD", "diag", "sparsity")
 
 
 class Sizes:
-    def __init__(self, model: Model, cells: Sequence[Subproblem], seen: Values, before: "Sizes | None" = None) -> None:
+    """The units of one master.
+
+    Attributes:
+        variables: The user's variables other than covariances, by their `id`.
+        of: The size of each entry of those, and of the capacity nodes and other nonlinear nodes.
+        objective: The size of the objective.
+    """
+
+    def __init__(
+        self, model: Model, subproblems: Sequence[Subproblem], seen: Values, before: "Sizes | None" = None
+    ) -> None:
         """`seen` holds the magnitudes of variables and nonlinear terms in the answer that was scaled by `before`."""
         structure, self._seen = model.structure, seen
-        sites = [affine for affine, _ in structure.outer_expressions(model.rest)]
+        expressions = [affine for affine, _ in structure.outer_expressions(model.rest)]
         self.variables = {
             key: node
-            for affine in sites
+            for affine in expressions
             for key, node in affine.inputs.items()
             if key not in affine.nonlinear and key not in structure.layout.spans
         }
         self.of: dict[int, Array] = {key: np.zeros(variable.shape) for key, variable in self.variables.items()}
-        self._rates = {key for cell in cells for key in cell.term.outputs}
-        self._powers: dict[int, Any] = {}  # what each affine expression holds of the terms' powers, or supplies
-        for cell in cells:
-            self.of |= {key: np.array(scale * cell.rate_unit) for key, (scale, _) in cell.term.outputs.items()}
-            uses = (
-                cell.term.power_coefficients
-                if cell.term.power_argument is None
-                else {id(cell.term.power_argument): np.ones(1)}
-            )
-            for site, coefficients in uses.items():
-                self._powers[site] = self._powers.get(site, 0) + cell.unit * np.abs(coefficients)
+        self._rates = {key for sub in subproblems for key in sub.term.outputs}
+        self._powers: dict[int, Any] = {}  # what each affine expression holds of the terms' powers
+        for sub in subproblems:
+            self.of |= {key: np.array(scale * sub.rate_unit) for key, (scale, _) in sub.term.outputs.items()}
+            argument = sub.term.power_argument
+            uses = sub.term.power_coefficients if argument is None else {id(argument): np.ones(1)}
+            for key, coefficients in uses.items():
+                self._powers[key] = self._powers.get(key, 0) + sub.unit * np.abs(coefficients)
 
-        constraints = [affine for affine in sites if affine is not structure.objective]
-        while self._compare(constraints) or self._compare(sites) or self._compare(constraints, by_constants=True):
+        constraints = [affine for affine in expressions if affine is not structure.objective]
+        while self._compare(constraints) or self._compare(expressions) or self._compare(constraints, by_constants=True):
             pass
         for key in self.variables:
-            self._settle(key, np.maximum(np.where(self.of[key] > 0, self.of[key], 1), seen.get(key, 0)))
-        for affine in sites:
+            self._set_size(key, np.maximum(np.where(self.of[key] > 0, self.of[key], 1), seen.get(key, 0)))
+        for affine in expressions:
             self._size_nonlinear_inputs(affine)
         self.objective = self._size_objective(structure.objective, before)
 
@@ -67,10 +74,10 @@ class Sizes:
         rows = np.where(rows > 0, rows, affine.magnitudes(whole)) if whole else rows
         return rows + finite(np.abs(affine.offset)) if offset else rows
 
-    def _compare(self, sites: list[Affine], *, by_constants: bool = False) -> bool:
+    def _compare(self, expressions: list[Affine], *, by_constants: bool = False) -> bool:
         """Sizes the unknown entries that share a row with something known; returns whether there were any."""
         guesses: dict[int, list[Array]] = {}
-        for affine in sites:
+        for affine in expressions:
             unknown = [key for key in affine.inputs if key in self.variables and not self.of[key].all()]
             if unknown:
                 self._size_nonlinear_inputs(affine)
@@ -88,11 +95,11 @@ class Sizes:
                 most > 0, np.minimum(least, 1) if by_constants else np.maximum(least, MAX_SHRINK * most), 0
             )
             if (new := (self.of[key] == 0) & (guess > 0)).any() and not is_integer(self.variables[key]):
-                self._settle(key, np.where(new, np.maximum(guess, self._seen.get(key, 0)), self.of[key]))
+                self._set_size(key, np.where(new, np.maximum(guess, self._seen.get(key, 0)), self.of[key]))
                 progressed = True
         return progressed
 
-    def _settle(self, key: int, size: Array) -> None:
+    def _set_size(self, key: int, size: Array) -> None:
         variable = self.variables[key]
         if any(variable.attributes[name] not in (False, None) for name in MATRIX_ATTRIBUTES):
             size = np.full(variable.shape, size.max())
@@ -122,7 +129,7 @@ class Sizes:
             size = max(size, 1e-2 * terms[terms > 0].min())
             for key in costs.keys() & self.variables.keys():
                 affordable = np.maximum(LOOSE * size / np.maximum(costs[key], 1e-200), self._seen[key])
-                self._settle(key, np.clip(affordable, 1e-9 * guessed[key], guessed[key]))
+                self._set_size(key, np.clip(affordable, 1e-9 * guessed[key], guessed[key]))
             size = max(size, 1e-3 * self.rows(objective, offset=False).item())
         return size or 1.0
 
