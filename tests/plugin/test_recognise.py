@@ -144,6 +144,14 @@ def test_redundant_constraints_do_no_harm():
     assert_solves_like_clarabel(build, duals=False)
 
 
+def test_two_log_dets_of_one_bounded_variable_are_refused():
+    """Each would otherwise take one of the two bounds for its own."""
+    X, A, B = cp.Variable((2, 2), symmetric=True), cp.Variable((2, 2), PSD=True), cp.Variable((2, 2), PSD=True)
+    limits = [X << np.eye(2) + A, X << np.eye(2) + B, cp.trace(A) <= 2, cp.trace(B) <= 20]
+    with pytest.raises(cm.StructureError, match="only in one log_det"):
+        cp.Problem(cp.Maximize(cp.log_det(X) + cp.log_det(X)), limits).solve(method="cgp")
+
+
 def test_a_constraint_that_only_seemed_redundant_is_refused():
     Q = hermitians()
     with pytest.raises(cm.StructureError, match="constraint 5"):

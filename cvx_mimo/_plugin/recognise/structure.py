@@ -128,6 +128,8 @@ class Structure:
         for key, (node, argument, _) in self.log_dets.items():
             hypograph = self._find_hypograph(argument)
             if hypograph is not None:
+                if id(hypograph.variable) in self.hypographs:
+                    raise reused_hypograph_error(hypograph.variable)
                 self.log_dets[key] = WrittenLogDet(node, hypograph.constraint.affine, hypograph)
                 self.hypographs[id(hypograph.variable)] = hypograph
                 self.constraints.remove(hypograph.constraint)
