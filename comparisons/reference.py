@@ -112,3 +112,24 @@ def downlink_objective(H, covariances, order=None):
         noise = np.eye(len(h)) + sum(h @ covariances[j] @ dagger(h) for j in heard)
         rates.append(np.linalg.slogdet(noise + h @ covariances[k] @ dagger(h))[1] - np.linalg.slogdet(noise)[1])
     return np.array(rates)
+
+
+def awkward_limits(rng, H, power):
+    """Tones made from H, and weights or caps of a random spread, with ties and zeros. At least one of the three."""
+    users, kinds = len(H), rng.integers(1, 8)
+    tones, limits = H[None], {}
+    if kinds & 1:
+        decades = rng.choice([1e-6, 0.01, 0.6, 0.6, 3, 6, 12])
+        weights = 10 ** rng.uniform(-decades, 0, users) * 10 ** rng.uniform(-3, 3)
+        if rng.random() < 0.3:
+            weights = weights[rng.integers(0, 1 + users // 3, users)]
+        limits["weights"] = weights * (rng.random(users) > rng.choice([0, 0, 0.3]))
+    if kinds & 2:
+        shares = [np.ones(users), rng.uniform(0, 2, users), 10 ** rng.uniform(-6, 1, users)][rng.integers(3)]
+        caps = power / users * shares * rng.choice([0.5, 1, 2, 4, users / 4])
+        limits["user_power"] = np.where(rng.random(users) < rng.choice([0, 0, 0.3]), rng.choice([0, np.inf]), caps)
+    if kinds & 4:
+        count = int(np.exp(rng.uniform(np.log(2), np.log(max(3, min(65, 8000 / H.size))))))
+        fading = 10 ** rng.uniform(-rng.choice([0, 1, 3]), 0, (count, 1, 1, 1))
+        tones = fading * (H + rng.choice([0, 1e-6, 1]) * np.abs(H) * gaussian(rng, count, *H.shape))
+    return tones, limits

@@ -15,6 +15,7 @@ from cvx_mimo._api.batch import Batch
 from cvx_mimo._api.link import Link
 from cvx_mimo._api.region import Region
 from cvx_mimo._api.result import Result, result_of
+from cvx_mimo._core.arrays import Array
 from cvx_mimo._core.problem import Channels, Problem
 from cvx_mimo._core.solution import Solution
 from cvx_mimo._core.stack import Solutions, Stack
@@ -50,6 +51,28 @@ class _Result(_Migrated):
         fields = (old[name] for name in ("value", "upper_bound", "marginal", "status", "iterations"))
         Q = np.zeros((*problem.H.shape[:2], 0, 0)) if Q is None else Q
         return result_of(Solution(problem, Q, *fields, UNRECORDED, old["history"]))  # type: ignore[call-arg]
+
+
+class _Link(_Migrated):
+    @staticmethod
+    def migrate(old: dict[str, Any]) -> Link:
+        beams, (tones, tx, _) = old["_beams"], old["_nothing"].shape
+        streams = max((precoder.shape[2] for precoder in beams.values()), default=0)
+        W = np.zeros((tones, len(old["rates"]), tx, streams), old["_nothing"].dtype)
+        for user, precoder in beams.items():
+            W[:, user, :, : precoder.shape[2]] = precoder
+        fields = old["rates"], old["value"], old["order"], W if old["_toned"] else W[0]
+        if "prices" not in old:
+            return Link(*fields)
+        return LimitedLink(*fields, old["status"], old["upper_bound"], old["prices"], old["iterations"])
+
+
+class _Stack:
+    """It had no axis of tones, and one set of weights and caps for all problems."""
+
+    def __new__(cls, H: Array, whitener: Array, power: Array, start: None, *limits: Array | None) -> Any:
+        weights, caps = (None if limit is None else limit.reshape((1,) * power.ndim + (-1,)) for limit in limits)
+        return Stack(np.expand_dims(H, -4), np.expand_dims(whitener, -4), power, start, weights, caps, toned=False)
 
 
 class _Batch(_Migrated):
@@ -89,14 +112,14 @@ def _with_renamed_fields(current: type, **new_names: str) -> type:
 VERSION_1: dict[str, dict[str, type]] = {
     "_result": {"Result": _Result},
     "_downlink": {},
-    "_downlink.link": {"Link": Link},
+    "_downlink.link": {"Link": _Link},
     "_studies": {},
     "_studies.batch": {"Batch": _Batch},
-    "_studies.limited": {"LimitedLink": LimitedLink},
+    "_studies.limited": {"LimitedLink": _Link},
     "_studies.region": {"Region": _Region},
     "_inputs.channels": {"Channels": Channels},
     "_inputs.problem": {"Problem": Problem},
-    "_inputs.stacks": {"Stack": Stack},
+    "_inputs.stacks": {"Stack": _Stack},
     "_plugin.report": {"Report": Report, "Row": Row},
     "_plugin.problem": {"SumPowerMAC": _with_renamed_fields(SumPowerMAC, _pieces="_formulation")},
     "_plugin.pieces": {"Pieces": _with_renamed_fields(Formulation, answer="solution")},

@@ -91,5 +91,5 @@ def solve_downlink(
     max_iters = None if max_iters is None else count(max_iters, "max_iters", least=1)
     settings = read_settings(None, tol=tol, max_iters=max_iters, time_limit=time_limit, verbose=verbose)
     found = price_search.solve(problem, given, settings)
-    link = link_fields(problem, found.beams, problem.default_order, found.rates)
-    return LimitedLink(*link, found.status, found.upper_bound, frozen(found.prices), found.solves)  # type: ignore[call-arg]
+    link = link_fields(problem, found.W, found.rates, problem.default_order)
+    return LimitedLink(*link, found.status, found.upper_bound, frozen(found.prices), found.solves)

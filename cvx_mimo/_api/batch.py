@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from concurrent.futures import Executor
 from contextlib import closing
 from dataclasses import dataclass
@@ -15,17 +15,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 from tqdm.auto import tqdm
 
-from cvx_mimo._api.result import Result, result_of
+from cvx_mimo._api.link import Link
+from cvx_mimo._api.result import NO_DOWNLINK, Q_LEFT_OUT, Result, result_of
 from cvx_mimo._api.stored import Stored
 from cvx_mimo._core.arrays import Array, frozen
+from cvx_mimo._core.duality import downlink_precoders
+from cvx_mimo._core.problem import whitened
 from cvx_mimo._core.solution import STATUSES
 from cvx_mimo._core.stack import Solutions, Stack
+from cvx_mimo._core.streams import channel_gradient, uplink_rates
+from cvx_mimo._inputs.batches import check_draws, read_stack
 from cvx_mimo._inputs.numbers import count
 from cvx_mimo._inputs.problem import read_settings
-from cvx_mimo._inputs.stacks import check_draws, read_stack
 from cvx_mimo._memory import require_memory
 from cvx_mimo._solvers.chunks import solve_in_chunks
-from cvx_mimo._solvers.router import check_algorithm
+from cvx_mimo._solvers.router import route_stack
 
 BYTES_PER_PROBLEM = 100  # for all fields but Q
 
@@ -81,8 +85,8 @@ class Batch(Stored):
 
     @property
     def Q(self) -> Array | None:
-        """``(..., users, rx, rx)``, or None if it was left out."""
-        return self._shaped(self._solutions.Q) if self._solutions.has_Q else None
+        """``(..., users, rx, rx)``, with any tones before the users; or None if it was left out."""
+        return self._as_given(self._solutions.Q) if self._solutions.has_Q else None
 
     @cached_property
     def power(self) -> Array:
@@ -92,17 +96,46 @@ class Batch(Stored):
     @cached_property
     def spent(self) -> Array:
         """``(..., users)``: each user's ``tr Q_k``."""
-        return self._each("spent") if self.Q is None else frozen(np.einsum("...aa->...", self.Q).real.copy())
+        return self._shaped(np.einsum("ntkaa->nk", self._blocks).real.copy())
 
     @cached_property
     def rates(self) -> Array:
         """``(..., users)``: each user's rate, unweighted, with the heaviest encoded first."""
-        return self._each("rates")
+        rates = np.empty(self._blocks.shape[:3])
+        for place, part, Q, order in self._parts():
+            rates[place] = uplink_rates(part.whitened_tones(), Q, order).reshape(rates[place].shape)
+        return self._shaped(rates.sum(axis=1))
 
     @cached_property
     def gradient(self) -> Array:
-        """``(..., users, rx, tx)``: the gradient of each value in its channels."""
-        return self._each("gradient")
+        """The gradient of each value in its channels, ``(..., users, rx, tx)`` with any tones before the users."""
+        gradient = np.empty((*self._blocks.shape[:-1], self._stack.H.shape[-1]), self._blocks.dtype)
+        for place, part, Q, order in self._parts():
+            weights = None if part.weights is None else part.weights.repeat(part.H.shape[1], axis=0)
+            slopes = channel_gradient(part.whitened_tones(), Q, order, weights)
+            gradient[place] = whitened(slopes.reshape(part.H.shape), part.whitener)
+        return self._as_given(gradient)
+
+    def downlink(self) -> Link:
+        """What the base station sends to attain each value, with the heaviest user encoded first.
+
+        Returns:
+            One `Link`, whose fields lead with the batch's axes.
+
+        Raises:
+            ValueError: If the batch left Q out, or had `user_power` and so describes real uplinks.
+        """
+        if self._stack.caps is not None:
+            raise ValueError(NO_DOWNLINK)
+        total, tones, users, rx, _ = self._blocks.shape
+        W = np.empty((total, tones, users, self._stack.H.shape[-1], rx), self._blocks.dtype)
+        rates, values, orders = np.empty((total, users)), np.empty(total), np.empty((total, users), int)
+        for place, part, Q, order in self._parts():
+            precoders, by_tone = downlink_precoders(part.whitened_tones(), Q, order)
+            W[place], orders[place] = precoders.reshape(W[place].shape), order[::tones]
+            rates[place] = by_tone.reshape(-1, tones, users).sum(axis=1)
+            values[place] = (rates[place] if part.weights is None else rates[place] * part.weights).sum(axis=1)
+        return Link(self._shaped(rates), self._shaped(values), self._shaped(orders), self._as_given(W))
 
     def __len__(self) -> int:
         return len(self.value)
@@ -115,7 +148,9 @@ class Batch(Stored):
     def __getitem__(self, index: Any) -> Result | Batch:
         positions = self._positions[index]
         if np.ndim(positions):
-            return batch_at(self._stack, self._solutions, positions)
+            flat = positions.ravel()
+            solutions = Solutions(*(field[flat] for field in self._solutions))
+            return Batch(self._stack.take(flat), solutions, positions.shape)
         return result_of(self._solutions.get(positions, self._stack.take([positions]).problem(0)))
 
     def __repr__(self) -> str:
@@ -129,14 +164,21 @@ class Batch(Stored):
     def _shaped(self, flat: Array) -> Array:
         return frozen(flat.reshape(self.shape + flat.shape[1:]))
 
-    def _each(self, field: str) -> Array:
-        return self._shaped(np.array([getattr(self[index], field) for index in np.ndindex(self.shape)]))
+    def _as_given(self, matrices: Array) -> Array:
+        """With the batch's axes, and with that of the tones only if the channels had it."""
+        return self._shaped(matrices if self._stack.toned else matrices[:, 0])
 
+    @property
+    def _blocks(self) -> Array:
+        if not self._solutions.has_Q:
+            raise ValueError(Q_LEFT_OUT)
+        return self._solutions.Q
 
-def batch_at(stack: Stack, solutions: Solutions, positions: Array) -> Batch:
-    """The batch of the problems at these flat positions."""
-    flat = positions.ravel()
-    return Batch(stack.take(flat), Solutions(*(field[flat] for field in solutions)), positions.shape)
+    def _parts(self) -> Iterator[tuple[slice, Stack, Array, Array]]:
+        """Some problems at a time: their flat positions, their stack, and Q and the order for each of their tones."""
+        for place, part in self._stack.parts():
+            Q = self._blocks[place]
+            yield place, part, Q.reshape(-1, *Q.shape[2:]), part.default_orders().repeat(Q.shape[1], axis=0)
 
 
 def solve_batch(
@@ -147,6 +189,7 @@ def solve_batch(
     noise_cov: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     user_power: ArrayLike | None = None,
+    tones: bool = False,
     algorithm: str = "cgp",
     tol: float = 1e-8,
     max_iters: int | None = None,
@@ -161,12 +204,15 @@ def solve_batch(
 ) -> Batch:
     r"""Solves ``cm.solve(H[i], power[i])`` for every index i of the leading axes, in parallel.
 
-    The other arguments are those of `solve`. Limits apply to each problem, and all share `weights` and `user_power`.
+    The other arguments are those of `solve`. Limits apply to each problem.
 
     Args:
         H: ``(..., users, rx, tx)``. It may be memory-mapped.
         power: Broadcasts against the leading axes of H.
         noise: A scalar, or an array with one axis for each axis of H before rx; axes of length 1 broadcast.
+        weights: ``(users,)``, or ``(..., users)`` to broadcast against the leading axes.
+        user_power: The same.
+        tones: Whether the axis before the users holds tones that share each problem's budget, as in `solve_tones`.
         verbose: Print a line for each problem once it is solved.
         keep_Q: With False, neither ``Q`` nor a copy of H is kept, and the work needs only a few chunks' memory.
         workers: The number of threads; by default, one for each core. With an executor, how many workers to keep busy.
@@ -191,12 +237,12 @@ def solve_batch(
         raise TypeError(
             f"executor must be a concurrent.futures.Executor, such as Dask's client.get_executor(); got {executor!r}"
         )
-    check_algorithm(settings, is_plain=weights is None and user_power is None)
-    stack = read_stack(H, power, noise, noise_cov, weights, user_power, start)
-    total, (users, rx, _) = math.prod(stack.shape), stack.H.shape[-3:]
+    stack = read_stack(H, power, noise, noise_cov, weights, user_power, start, toned=tones)
+    route_stack(stack, settings)  # refuses an algorithm that cannot honour the problems
+    total, rx = math.prod(stack.shape), stack.H.shape[-2]
     require_memory(BYTES_PER_PROBLEM * total, f"a batch of {total} problems", "split it")
     if keep_Q:
-        needed = 16 * total * users * rx * rx + stack.H.nbytes
+        needed = 16 * total * math.prod(stack.H.shape[-4:-1]) * rx + stack.H.nbytes
         require_memory(needed, "keeping Q and H for this batch", "pass keep_Q=False")
     check_draws(stack)
 

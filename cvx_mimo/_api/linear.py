@@ -7,14 +7,14 @@ from collections.abc import Sequence
 from numpy.typing import ArrayLike
 
 from cvx_mimo._api.hints import PerUser
-from cvx_mimo._api.link import Link, link_of
+from cvx_mimo._api.link import Link, link_fields
 from cvx_mimo._core.arrays import Array
 from cvx_mimo._core.duality import received_rates
 from cvx_mimo._inputs.channels import read_channels
 from cvx_mimo._inputs.numbers import scalar
 from cvx_mimo._inputs.precoders import read_precoders
 from cvx_mimo._inputs.problem import read_order, read_problem
-from cvx_mimo._precoding.zero_forcing import zero_forcing_beams
+from cvx_mimo._precoding.zero_forcing import zero_forcing_precoders
 
 
 def zero_forcing(
@@ -46,7 +46,8 @@ def zero_forcing(
         2.0
     """
     problem = read_problem(read_channels(H, noise, noise_cov), scalar(power, "power"))
-    return link_of(problem, zero_forcing_beams(problem), None)
+    W = zero_forcing_precoders(problem)
+    return Link(*link_fields(problem, W, received_rates(problem.H, W, None), None))
 
 
 def downlink_rates(
@@ -82,5 +83,5 @@ def downlink_rates(
         array([1.2, 5. ])
     """
     problem = read_problem(read_channels(H, noise, noise_cov), 0.0)
-    beams = read_precoders(precoders, problem.H.shape[1], problem.H.shape[3])
-    return received_rates(problem.H, beams, None if order is None else read_order(order, problem))
+    W = read_precoders(precoders, problem.H.shape[1], problem.H.shape[3])
+    return received_rates(problem.H, W, None if order is None else read_order(order, problem))[0]

@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from cvx_mimo._api.stored import Stored
-from cvx_mimo._core.arrays import Array, frozen, herm, hermitian_part
-from cvx_mimo._core.duality import Beams, received_rates
+from cvx_mimo._core.arrays import Array, frozen, herm, hermitian_part, is_nonzero
 from cvx_mimo._core.problem import Problem
 from cvx_mimo._memory import require_memory
 
@@ -20,56 +19,59 @@ from cvx_mimo._memory import require_memory
 class Link(Stored):
     """What the base station sends to each user, and the rates in nats that it gives them.
 
+    For a batch, the batch's axes lead every field.
+
     Attributes:
         rates: Each user's rate, unweighted, evaluated from the precoders; with tones, its total.
         value: The weighted sum of `rates`.
-        order: The dirty-paper encoding order, or None for linear precoding.
+        order: The dirty-paper encoding order, or None for linear precoding. For a batch, an array ``(..., users)``.
     """
 
     rates: Array
-    value: float
-    order: tuple[int, ...] | None
-    _beams: Beams
-    _nothing: Array  # the precoder of a user without streams, for each tone
-    _toned: bool
+    value: float | Array
+    order: tuple[int, ...] | Array | None
+    _W: Array  # (..., users, tx, streams), with an axis of tones if the caller's channels had one
 
     @property
-    def bits(self) -> float:
+    def bits(self) -> float | Array:
         """`value` in bits."""
         return self.value / math.log(2)
 
     @cached_property
-    def precoders(self) -> tuple[Array, ...] | tuple[tuple[Array, ...], ...]:
-        """``precoders[k]`` is ``(tx, streams_k)``; with tones, ``precoders[tone][k]`` is."""
-        tones = []
-        for tone, nothing in enumerate(self._nothing):
-            precoders = [nothing] * len(self.rates)
-            for user, W in self._beams.items():
-                precoders[user] = frozen(W[tone][:, W[tone].any(axis=0)])
-            tones.append(tuple(precoders))
-        return tuple(tones) if self._toned else tones[0]
+    def precoders(self) -> tuple[Array, ...] | tuple[tuple[Array, ...], ...] | Array:
+        """``precoders[k]`` is ``(tx, streams_k)``; with tones, ``precoders[tone][k]`` is.
+
+        For a batch it is one array ``(..., users, tx, rx)``, with any tones before the users. Unused columns are zero.
+        """
+        if isinstance(self.value, np.ndarray):
+            return self._W
+        return _trimmed(self._W) if self._W.ndim == 3 else tuple(map(_trimmed, self._W))
 
     @cached_property
     def covariances(self) -> Array:
         """``W @ Wᴴ`` for each user, ``(users, tx, tx)`` in the units of power; tones lead if there are any."""
-        tones, tx, _ = self._nothing.shape
-        require_memory(16 * tones * len(self.rates) * tx * tx, "every user's covariance", "use the precoders")
-        covariances = np.zeros((tones, len(self.rates), tx, tx), self._nothing.dtype)
-        for user, W in self._beams.items():
-            covariances[:, user] = hermitian_part(W @ herm(W))
-        return frozen(covariances if self._toned else covariances[0])
+        shape = (*self._W.shape[:-1], self._W.shape[-2])
+        require_memory(16 * math.prod(shape), "every user's covariance", "use the precoders")
+        covariances, served = np.zeros(shape, self._W.dtype), self._W.any(axis=(-2, -1))
+        covariances[served] = hermitian_part(self._W[served] @ herm(self._W[served]))
+        return frozen(covariances)
 
     def __repr__(self) -> str:
+        if isinstance(self.value, np.ndarray):
+            return f"Link(shape={self.value.shape}, {self.rates.shape[-1]} users)"
         served = f"{np.count_nonzero(self.rates)} of {len(self.rates)} users served"
-        return f"{type(self).__name__}(value={self.value:.9g} nats ({self.bits:.6g} bits), {served})"
+        return f"Link(value={self.value:.9g} nats ({self.bits:.6g} bits), {served})"
 
 
-def link_of(problem: Problem, beams: Beams, order: Array | None) -> Link:
-    return Link(*link_fields(problem, beams, order, received_rates(problem.H, beams, order)))
+def link_fields(problem: Problem, W: Array, rates: Array, order: Array | None) -> tuple[Any, Any, Any, Any]:
+    """The fields of one problem's `Link`, from precoders and rates that have an axis of tones."""
+    rates, encoding = frozen(rates.sum(axis=0)), None if order is None else tuple(order.tolist())
+    return rates, problem.weighted_sum(rates), encoding, frozen(W if problem.channels.toned else W[0])
 
 
-def link_fields(problem: Problem, beams: Beams, order: Array | None, rates: Array) -> tuple[Any, ...]:
-    tones, _, _, tx = problem.H.shape
-    nothing = np.zeros((tones, tx, 0), np.result_type(problem.H, *beams.values()))
-    encoding = None if order is None else tuple(order.tolist())
-    return frozen(rates), problem.weighted_sum(rates), encoding, beams, nothing, problem.channels.toned
+def _trimmed(W: Array) -> tuple[Array, ...]:
+    """Each user's precoder without its unused columns."""
+    precoders, is_used = [W[0, :, :0]] * len(W), is_nonzero(W, 1)
+    for user in np.flatnonzero(is_used.any(axis=1)):
+        precoders[user] = frozen(W[user][:, is_used[user]])
+    return tuple(precoders)

@@ -9,14 +9,21 @@ from functools import cached_property
 
 import numpy as np
 
-from cvx_mimo._api.link import Link, link_of
+from cvx_mimo._api.link import Link, link_fields
 from cvx_mimo._api.stored import Stored
 from cvx_mimo._core.arrays import Array, frozen
-from cvx_mimo._core.duality import downlink_beams, uplink_rates
+from cvx_mimo._core.duality import downlink_precoders
 from cvx_mimo._core.problem import whitened
-from cvx_mimo._core.rate import Rate, traces
+from cvx_mimo._core.rate import traces
 from cvx_mimo._core.solution import Solution, Status
+from cvx_mimo._core.streams import channel_gradient, uplink_rates
 from cvx_mimo._inputs.problem import read_order
+
+Q_LEFT_OUT = "this needs Q, which the batch left out; solve it with keep_Q=True"
+NO_DOWNLINK = (
+    "a result with user_power describes a real uplink and has no downlink; "
+    "for limits on the base station, use cm.solve_downlink"
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -71,13 +78,13 @@ class Result(Stored):
     def rates(self) -> Array:
         """Each user's rate, unweighted, in the default order: heaviest first, ties by index."""
         problem = self._solution.problem
-        return frozen(uplink_rates(problem.H, self._blocks, problem.default_order))
+        return frozen(uplink_rates(problem.H, self._blocks, problem.default_order).sum(axis=0))
 
     @cached_property
     def gradient(self) -> Array | tuple[Array, ...]:
         """The gradient in the channels, shaped like H and in its units: ``d value = Re vdot(gradient, dH)``."""
         problem = self._solution.problem
-        slope = Rate.at(problem.H, problem.weights, self._blocks).channel_gradient(self._blocks)
+        slope = channel_gradient(problem.H, self._blocks, problem.default_order, problem.weights)
         return problem.channels.as_given(whitened(slope, problem.channels.whitener), square=False)
 
     def downlink(self, order: Sequence[int] | None = None) -> Link:
@@ -100,17 +107,14 @@ class Result(Stored):
         """
         problem = self._solution.problem
         if problem.caps is not None:
-            raise ValueError(
-                "a result with user_power describes a real uplink and has no downlink; "
-                "for limits on the base station, use cm.solve_downlink"
-            )
+            raise ValueError(NO_DOWNLINK)
         encoding = read_order(order, problem)
-        return link_of(problem, downlink_beams(problem.H, self._blocks, encoding), encoding)
+        return Link(*link_fields(problem, *downlink_precoders(problem.H, self._blocks, encoding), encoding))
 
     @property
     def _blocks(self) -> Array:
         if not self._solution.Q.size:
-            raise ValueError("this needs Q, which the batch left out; solve it with keep_Q=True")
+            raise ValueError(Q_LEFT_OUT)
         return self._solution.Q
 
     def __repr__(self) -> str:
@@ -124,4 +128,15 @@ def result_of(solution: Solution) -> Result:
     _, _, value, upper_bound, marginal, status, iterations, algorithm, history = solution
     if history is not None:
         history.setflags(write=False)
-    return Result(value, upper_bound, marginal, status, iterations, algorithm, history, solution)
+    result = object.__new__(Result)  # a frozen dataclass's own __init__ would cost a small solve a twentieth
+    vars(result).update(
+        value=value,
+        upper_bound=upper_bound,
+        marginal=marginal,
+        status=status,
+        iterations=iterations,
+        algorithm=algorithm,
+        history=history,
+        _solution=solution,
+    )
+    return result

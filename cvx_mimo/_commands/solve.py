@@ -15,8 +15,8 @@ from cvx_mimo._api.result import Result
 from cvx_mimo._api.solve import solve, solve_tones
 from cvx_mimo._commands import arguments, output
 from cvx_mimo._core.arrays import Array
+from cvx_mimo._inputs.batches import check_draws, read_stack
 from cvx_mimo._inputs.channels import padded
-from cvx_mimo._inputs.stacks import check_draws, read_stack
 from cvx_mimo._plugin.sum_power_mac import SumPowerMAC
 from cvx_mimo._plugin.validate import PROVEN_GAP, validate
 
@@ -139,7 +139,7 @@ def _solve_each(
     args: argparse.Namespace, H: Any, leading: tuple[int, ...], start: Array | None, problem: dict[str, Any]
 ) -> list[Result]:
     if leading:  # refuses a bad entry by its index, before any work
-        check_draws(read_stack(H, 0.0, 1.0, None, None, None, None))
+        check_draws(read_stack(H, 0.0))
     if start is not None and start.shape[: len(leading)] != leading:
         raise ValueError(f"--start holds Q of shape {start.shape}, but the leading axes are {leading}")
     needs_history = args.plot is not None and args.plot_kind == "convergence"

@@ -17,6 +17,21 @@ def hermitian_part(A: Array) -> Array:
     return (A + herm(A)) / 2
 
 
+def squared(A: Array) -> Array:
+    """The squared magnitude of each entry."""
+    return A.real**2 + A.imag**2 if np.iscomplexobj(A) else A**2
+
+
+def is_nonzero(A: Array, axes: int | tuple[int, ...] = (-2, -1)) -> Array:
+    """Whether anything along `axes` is not zero."""
+    return np.asarray(A.any(axis=axes))
+
+
+def triangle(A: Array) -> Array:
+    """R of A = Q R."""
+    return np.asarray(np.linalg.qr(A, mode="r"))
+
+
 def inner(A: Array, B: Array) -> float:
     """The Frobenius inner product."""
     return float(np.vdot(A, B).real)

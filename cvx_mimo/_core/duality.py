@@ -1,73 +1,79 @@
-"""Uplink-downlink duality (Vishwanath, Jindal and Goldsmith). Work goes only to users that have power.
+"""Uplink-downlink duality (Vishwanath, Jindal and Goldsmith), and the rates that precoders give.
 
-Every covariance ``I + ZᴴZ`` is kept as the SVD of Z: forming it would overspend the power at high SNR.
+Arrays are ``(problems, users, ...)``, where a tone counts as a problem. Work goes only to users that have power, and
+all problems take their j-th such user at once. No covariance ``I + ZᴴZ`` is formed: that would overspend at high SNR.
 """
-
-from collections.abc import Iterator
-from typing import TypeAlias
 
 import numpy as np
 
-from cvx_mimo._core.arrays import Array, herm
-from cvx_mimo._core.rate import Covariance, traces
-
-Beams: TypeAlias = dict[int, Array]
-"""The precoders ``(tones, tx, streams)`` of the users that have any."""
-
-NEGLIGIBLE = 1e-15  # a share of a user's power that is only the rounding error of an eigenvalue
+from cvx_mimo._core.arrays import Array, herm, is_nonzero, triangle
+from cvx_mimo._core.rate import factor_identity_plus, joined_rows
+from cvx_mimo._core.streams import stream_beams
 
 
-def uplink_rates(H: Array, Q: Array, order: Array) -> Array:
-    rates = np.zeros(H.shape[1])
-    for user, V, before in _decoded(H, Q, order):
-        rates[user] = _rate(V @ H[:, user] @ before.whitener)
+def downlink_precoders(H: Array, Q: Array, order: Array) -> tuple[Array, Array]:
+    """Precoders ``(problems, users, tx, rx)`` that give each user its uplink rate, for no more power.
+
+    Also returns the rates that they do give. A user's unused columns are zero.
+    """
+    problems, users, rx, tx = H.shape
+    V = stream_beams(Q)
+    turns = _turns(is_nonzero(V), order)
+    whiteners, factor = [], np.tile(np.eye(tx, dtype=V.dtype), (problems, 1, 1))
+    for turn, served in enumerate(turns):
+        rows = served[0]
+        if turn:
+            before = rows, turns[turn - 1][1][np.searchsorted(turns[turn - 1][0], rows)]
+            factor[rows] = triangle(np.concatenate([V[before] @ H[before], factor[rows]], axis=1))
+        whiteners.append(np.linalg.inv(factor[rows]) if turn else factor[rows])
+
+    W, rates = np.zeros((problems, users, tx, rx), V.dtype), np.zeros((problems, users))
+    later = np.zeros((problems, 0, tx), V.dtype)
+    for served, whitener in zip(reversed(turns), reversed(whiteners), strict=True):
+        heard_root, channel = _whitened_against(later[served[0]], H[served])
+        left, _, right = np.linalg.svd(herm(channel @ whitener), full_matrices=False)
+        W[served] = beams = whitener @ (left @ (right @ heard_root @ herm(V[served])))
+        rates[served] = _rate(channel @ beams)
+        later = _with_beams(later, served[0], beams)
+    return W, rates
+
+
+def received_rates(H: Array, W: Array, order: Array | None) -> Array:
+    """``(problems, users)``. With dirty-paper coding a user hears those encoded after it; with no `order`, everyone."""
+    problems, users, _, tx = H.shape
+    turns = _turns(is_nonzero(W), np.arange(users) if order is None else order)
+    nobody = np.zeros((problems, 0, tx), W.dtype)
+    earlier = [nobody]
+    for served in turns[:-1]:
+        earlier.append(_with_beams(earlier[-1], served[0], W[served]) if order is None else nobody)
+    rates, later = np.zeros((problems, users)), nobody
+    for served in reversed(turns):
+        others = np.concatenate([earlier.pop(), later], axis=1)[served[0]]
+        rates[served] = _rate(_whitened_against(others, H[served])[1] @ W[served])
+        later = _with_beams(later, served[0], W[served])
     return rates
 
 
-def downlink_beams(H: Array, Q: Array, order: Array) -> Beams:
-    """Precoders that give each user its uplink rate, for no more power."""
-    tones, _, rx, tx = H.shape
-    beams, later = {}, np.zeros((tones, 0, tx), H.dtype)
-    for user, V, before in reversed(list(_decoded(H, Q, order))):
-        heard = Covariance.identity(tones, rx).plus(later @ herm(H[:, user]))
-        left, _, right = np.linalg.svd(herm(H[:, user] @ before.whitener) @ heard.whitener, full_matrices=False)
-        beams[user] = before.whitener @ left @ right @ heard.root @ herm(V)
-        later = _joined(later, herm(beams[user]))
-    return beams
+def _turns(is_served: Array, order: Array) -> list[tuple[Array, Array]]:
+    """For each j, an index of ``(problems, users)``: the j-th served user, in every problem that has so many."""
+    order = np.broadcast_to(order, is_served.shape)
+    in_order = np.take_along_axis(is_served, order, axis=1)
+    users, counts = np.take_along_axis(order, np.argsort(~in_order, kind="stable"), axis=1), in_order.sum(axis=1)
+    return [(rows := np.flatnonzero(counts > turn), users[rows, turn]) for turn in range(counts.max(initial=0))]
 
 
-def received_rates(H: Array, beams: Beams, order: Array | None) -> Array:
-    """With dirty-paper coding a user hears those encoded after it; with no `order`, everyone."""
-    tones, users, rx, tx = H.shape
-    sequence = list(beams) if order is None else [user for user in order.tolist() if user in beams]
-    earlier = [np.zeros((tones, 0, tx))]
-    for user in sequence[:-1]:
-        earlier.append(earlier[-1] if order is not None else _joined(earlier[-1], herm(beams[user])))
-    rates, later = np.zeros(users), earlier[0]
-    for user in reversed(sequence):
-        others = np.concatenate([earlier.pop(), later], axis=1)
-        heard = Covariance.identity(tones, rx).plus(others @ herm(H[:, user]))
-        rates[user] = _rate(herm(H[:, user] @ beams[user]) @ heard.whitener)
-        later = _joined(later, herm(beams[user]))
-    return rates
+def _whitened_against(beams: Array, H: Array) -> tuple[Array, Array]:
+    """T with ``Tᴴ T`` the noise and interference of a user who hears these conjugated beams; and ``T⁻ᴴ H``."""
+    root = factor_identity_plus(beams @ herm(H))[0]
+    return root, np.linalg.solve(herm(root), H)
 
 
-def _decoded(H: Array, Q: Array, order: Array) -> Iterator[tuple[int, Array, Covariance]]:
-    """Each user with power, its streams V with ``VᴴV = Q``, and the uplink covariance of those before it."""
-    before = Covariance.identity(len(H), H.shape[-1])
-    for user in order[traces(Q)[order] > 0].tolist():
-        powers, axes = np.linalg.eigh(Q[:, user])
-        powers = np.where(powers > NEGLIGIBLE * len(powers[0]) * powers[:, -1:], powers, 0)[:, ::-1]
-        V = (np.sqrt(powers)[..., None] * herm(axes[..., ::-1]))[:, powers.any(axis=0)]
-        yield user, V, before
-        before = before.plus(V @ H[:, user])
+def _with_beams(others: Array, rows: Array, beams: Array) -> Array:
+    """Adds the conjugates of `beams` to those problems' rows."""
+    added = np.zeros((len(others), beams.shape[2], beams.shape[1]), others.dtype)
+    added[rows] = herm(beams)
+    return joined_rows(others, added)
 
 
-def _joined(rows: Array, more: Array) -> Array:
-    """Rows with the sum of both Gram matrices, and never many more than they have columns."""
-    rows = np.concatenate([rows, more], axis=1)
-    return np.asarray(np.linalg.qr(rows, mode="r")) if rows.shape[1] > 2 * rows.shape[2] else rows
-
-
-def _rate(whitened: Array) -> float:
-    return float(np.log1p(np.linalg.svd(whitened, compute_uv=False) ** 2).sum())
+def _rate(signal: Array) -> Array:
+    return factor_identity_plus(signal)[1].sum(axis=1)

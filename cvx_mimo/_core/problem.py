@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvx_mimo._core.arrays import Array, inner
+from cvx_mimo._core.arrays import Array, inner, is_nonzero
 
 SNR_RANGE = (1e-60, 1e18)
 """For the strongest user's power·‖H_k‖²/noise. Above it, rounding errors in H rise over the noise."""
@@ -69,14 +69,22 @@ class Problem(NamedTuple):
         return self.power if self.caps is None else min(self.power, float(self.caps.sum()))
 
     @property
-    def is_futile(self) -> bool:
-        """Whether no power can earn anything."""
-        if self.plain:
-            return self.power == 0 or self.channels.energy == 0
-        useful = self.H.any(axis=(0, 2, 3))
+    def useful(self) -> Array:
+        """Whether each user has a channel, a weight and a cap that are not zero."""
+        useful = is_nonzero(self.H, (0, 2, 3))
         for factor in (self.weights, self.caps):
             useful = useful if factor is None else useful & (factor > 0)
-        return self.power == 0 or not useful.any()
+        return useful
+
+    @property
+    def is_futile(self) -> bool:
+        """Whether no power can earn anything."""
+        if self.power == 0 or self.channels.energy == 0:
+            return True
+        for limit in (self.weights, self.caps):
+            if limit is not None and np.count_nonzero(limit) < len(limit):
+                return not self.useful.any()
+        return False
 
     @property
     def default_order(self) -> Array:

@@ -80,6 +80,15 @@ def project(X: Array, power: float, caps: Array | None = None) -> Array:
     return compose(beams, lowered(values, power, caps))
 
 
+def scaled_into_limits(Q: Array, power: float, caps: Array | None) -> Array:
+    """Scales each user down to its cap, and then all down to the budget."""
+    spent = np.einsum("nkaa->k", Q).real
+    scales = (
+        np.ones_like(spent) if caps is None else np.divide(caps, spent, out=np.ones_like(spent), where=spent > caps)
+    )
+    return Q * (scales * power / max(scales @ spent, power))[:, None, None]
+
+
 def equal_powers(problem: Problem) -> Array:
     """The same power on every antenna."""
     antennas = np.arange(problem.H.shape[2]) < np.array(problem.channels.rx)[:, None]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvx_mimo._core.arrays import Array, herm
+from cvx_mimo._core.arrays import Array, herm, squared, triangle
 from cvx_mimo._memory import require_memory
 
 BYTES_PER_ENTRY = 128  # of S, while its SVD is taken
@@ -34,6 +34,34 @@ def root(Q: Array) -> Array:
     powers, beams = np.linalg.eigh(Q[powered])
     V[powered] = np.sqrt(np.maximum(powers, 0))[..., None] * herm(beams)
     return V
+
+
+def in_row_space(H: Array) -> Array:
+    """Channels with the same rates and gradients, and no more columns than they have rows."""
+    tones, users, rx, tx = H.shape
+    if tx <= users * rx:
+        return H
+    return herm(triangle(herm(stacked(H)))).reshape(tones, users, rx, -1)
+
+
+def joined_rows(rows: Array, more: Array) -> Array:
+    """Rows with the sum of both Gram matrices, and never many more than they have columns."""
+    rows = np.concatenate([rows, more], axis=-2)
+    return triangle(rows) if rows.shape[-2] > 4 * rows.shape[-1] else rows
+
+
+def factor_identity_plus(rows: Array) -> tuple[Array, Array]:
+    """A triangle T with ``Tᴴ T = I + rowsᴴ rows``, and the logarithms of its squared diagonal."""
+    identity = np.broadcast_to(np.eye(rows.shape[-1]), (*rows.shape[:-2], rows.shape[-1], rows.shape[-1]))
+    T = triangle(np.concatenate([rows, identity], axis=-2))
+    return T, np.log1p(pivot_excess(rows, T))
+
+
+def pivot_excess(rows: Array, T: Array) -> Array:
+    """``|T_ii|² − 1``. For a weak column that would cancel, so it is taken from the rest of the column's norm."""
+    energy, squares = squared(rows).sum(axis=-2), squared(T)
+    from_norm = energy - np.triu(squares, 1).sum(axis=-2)
+    return np.maximum(np.where(energy < 1, from_norm, np.einsum("...ii->...i", squares) - 1), 0)
 
 
 class Covariance(NamedTuple):
@@ -139,10 +167,6 @@ class Rate:
     def gradient(self) -> Array:
         """G, with ``d value = Σ tr(G_k dQ_k)``."""
         return self._per_user(self._pulls, self._whitened)
-
-    def channel_gradient(self, Q: Array) -> Array:
-        """The gradient in the whitened channels."""
-        return 2 * Q @ self._per_user(self._pulls, [level.S.whitener[:, None] for level in self.levels])
 
     def curvature(self, D: Array) -> Array:
         """Minus the change of `gradient` along D, which may move only users that weigh as much as a level."""

@@ -1,7 +1,9 @@
 """What a solver is told, and the one record that it returns."""
 
 import math
+import threading
 from collections.abc import Iterable, Mapping
+from concurrent.futures import CancelledError
 from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
@@ -26,6 +28,12 @@ class Settings(NamedTuple):
     history: bool = False
     verbose: bool = False
     options: Mapping[str, Any] | None = None
+    cancelled: threading.Event | None = None
+    """Set when the caller has stopped waiting. Ctrl-C reaches only the main thread, which passes it on through this."""
+
+    def raise_if_cancelled(self) -> None:
+        if self.cancelled is not None and self.cancelled.is_set():
+            raise CancelledError
 
     def iteration_limit(self, default: int) -> int:
         return default if self.max_iters is None else self.max_iters

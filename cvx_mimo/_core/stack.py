@@ -1,5 +1,6 @@
 """Many problems, and many solutions, as arrays with leading axes."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,15 +17,20 @@ class Stack(NamedTuple):
     """Problems of one shape. Every array has the same number of leading axes, which broadcast."""
 
     H: Array
+    """``(..., tones, users, rx, tx)``, as the caller gave it."""
     whitener: Array
     power: Array
     start: Array | None
     weights: Array | None
+    """``(..., users)``, and so are the caps."""
     caps: Array | None
+    toned: bool
+    """Whether the caller passed the axis of tones."""
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return np.broadcast_shapes(self.H.shape[:-3], self.power.shape)
+        limits = [limit.shape[:-1] for limit in (self.weights, self.caps) if limit is not None]
+        return np.broadcast_shapes(self.H.shape[:-4], self.power.shape, *limits)
 
     @property
     def dtype(self) -> type:
@@ -39,18 +45,38 @@ class Stack(NamedTuple):
         def taken(array: Array) -> Array:
             return np.broadcast_to(array, (shape or (1,)) + array.shape[len(shape) :])[index]
 
-        start = None if self.start is None else taken(self.start)
-        return self._replace(H=taken(self.H), whitener=taken(self.whitener), power=taken(self.power), start=start)
+        arrays = {name: taken(field) for name, field in self._asdict().items() if isinstance(field, np.ndarray)}
+        return self._replace(**arrays)  # type: ignore[arg-type]
+
+    def parts(self) -> Iterator[tuple[slice, "Stack"]]:
+        """All problems, a few megabytes at a time, with their flat positions."""
+        total, (tones, users, rx, tx) = int(np.prod(self.shape)), self.H.shape[-4:]
+        size = max(1, PART_BYTES // (16 * tones * users * rx * (rx + tx)))
+        for first in range(0, total, size):
+            place = slice(first, min(first + size, total))
+            yield place, self.take(np.r_[place])
+
+    # The rest is for a stack with one leading axis.
+
+    def whitened_tones(self) -> Array:
+        """``(problems · tones, users, rx, tx)``."""
+        return whitened(double(self.H, copy=False), self.whitener).reshape(-1, *self.H.shape[2:])
+
+    def default_orders(self) -> Array:
+        """``(problems, users)``: heaviest first, ties by index."""
+        if self.weights is None:
+            return np.tile(np.arange(self.H.shape[2]), (len(self.H), 1))
+        return np.argsort(-self.weights, kind="stable")
 
     def problem(self, row: int) -> Problem:
-        """One problem of a stack with one leading axis."""
-        whitener = self.whitener[row, None]
-        channels = Channels.of_whitened(whitened(double(self.H[row, None]), whitener), whitener)
-        return Problem(channels, float(self.power[row]), self.weights, self.caps)
+        whitener = self.whitener[row]
+        channels = Channels.of_whitened(whitened(double(self.H[row]), whitener), whitener)._replace(toned=self.toned)
+        weights, caps = (None if limit is None else limit[row] for limit in (self.weights, self.caps))
+        return Problem(channels, float(self.power[row]), weights, caps)
 
 
 class Solutions(NamedTuple):
-    """The fields of `Solution` for each problem of a stack."""
+    """The fields of `Solution` for each problem of a stack, along one axis."""
 
     value: Array
     upper_bound: Array
@@ -61,12 +87,12 @@ class Solutions(NamedTuple):
     algorithm: Array
     """Objects, so that a name is stored once."""
     Q: Array
-    """``(..., users, rx, rx)``; rx is 0 if Q is left out."""
+    """``(problems, tones, users, rx, rx)``; rx is 0 if Q is left out."""
 
     @classmethod
     def blank(cls, count: int, stack: Stack, keep_Q: bool) -> "Solutions":
         """Room for `count` problems like those of `stack`, none of them solved."""
-        users, rx, _ = stack.H.shape[-3:]
+        tones, users, rx, _ = stack.H.shape[-4:]
         side = rx if keep_Q else 0
         return cls(
             value=np.zeros(count),
@@ -75,7 +101,7 @@ class Solutions(NamedTuple):
             status=np.full(count, STATUSES.index("stalled"), np.int8),
             iterations=np.zeros(count, int),
             algorithm=np.empty(count, object),
-            Q=np.zeros((count, users, side, side), stack.dtype),
+            Q=np.zeros((count, tones, users, side, side), stack.dtype),
         )
 
     @property
@@ -91,9 +117,9 @@ class Solutions(NamedTuple):
         self.marginal[row], self.status[row] = solution.marginal, STATUSES.index(solution.status)
         self.iterations[row], self.algorithm[row] = solution.iterations, solution.algorithm
         if self.has_Q:
-            self.Q[row] = solution.Q[0]
+            self.Q[row] = solution.Q
 
     def get(self, row: int, problem: Problem) -> Solution:
         proof = float(self.value[row]), float(self.upper_bound[row]), float(self.marginal[row])
         status, iterations = STATUSES[self.status[row]], int(self.iterations[row])
-        return Solution(problem, self.Q[row, None].copy(), *proof, status, iterations, self.algorithm[row])
+        return Solution(problem, self.Q[row].copy(), *proof, status, iterations, self.algorithm[row])

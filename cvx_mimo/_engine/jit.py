@@ -1,4 +1,4 @@
-"""How kernels are compiled, and how the one entry point is cached on disk."""
+"""How kernels are compiled, and how entry points are cached on disk."""
 
 import contextlib
 import sys
@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import compiler, event
+from numba.core.registry import cpu_target
 
 from cvx_mimo._engine import llvm_arrays, llvm_values  # noqa: F401  (they register `lanes` with Numba)
 from cvx_mimo._engine.cache import CachedFiles, source_digest
@@ -15,6 +16,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # No kernel allocates, so none needs reference counts.
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+
+HAS_ROOM_FOR_FOUR = "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2]
+"""Whether the registers hold four complex sums of eight lanes. Wide multipliers need that many to stay busy."""
 
 
 class _Pipeline(compiler.Compiler):
@@ -63,11 +67,11 @@ def inlined(function: Function) -> Function:
     return cast(Function, numba.njit(inline="always", **OPTIONS)(function))
 
 
-def compile_entry_point(function: Function, signature: Any) -> Function:
+def compile_entry_point(function: Function, signature: Any, purpose: str) -> Function:
     """Loads `function` from Numba's cache, or compiles it for `signature` and says so."""
     if numba.config.DISABLE_JIT:
         return function
-    name, digest, announcement = function.__name__, source_digest(), _Announcement()
+    name, digest, announcement = function.__name__, source_digest(), _Announcement(purpose)
     function.__qualname__ = f"{name}_{digest}"
     declare = numba.njit(nogil=True, pipeline_class=_EntryPipeline, **OPTIONS)
     compiled, files = declare(function), None
@@ -89,11 +93,15 @@ def compile_entry_point(function: Function, signature: Any) -> Function:
 
 
 class _Announcement(event.Listener):
-    made = False
+    """Tells the user why the first solve takes so long."""
+
+    def __init__(self, purpose: str) -> None:
+        self._purpose, self.made = purpose, False
 
     def on_start(self, event: Any) -> None:
         if not self.made:
-            print("cvx_mimo: compiling the solver for this machine (once, under 30 s)", file=sys.stderr, flush=True)
+            message = f"cvx_mimo: compiling the solver for {self._purpose} on this machine (once, under 30 s)"
+            print(message, file=sys.stderr, flush=True)
         self.made = True
 
     def on_end(self, event: Any) -> None:

@@ -44,6 +44,10 @@ def maximum(x: Lanes | float, y: Lanes | float) -> Lanes:
     return np.where(x > y, x, y)
 
 
+def minimum(x: Lanes | float, y: Lanes | float) -> Lanes:
+    return np.where(x > y, y, x)
+
+
 def where(mask: Lanes, x: Lanes | complex, y: Lanes | complex) -> Lanes:
     return np.where(mask, x, y)
 

@@ -1,12 +1,15 @@
 """Dense linear algebra on eight users at once. Unless it says otherwise, a kernel takes one block."""
 
 import math
+from typing import TypeAlias
 
-from cvx_mimo._engine.jit import kernel, leaf
+from cvx_mimo._engine.jit import HAS_ROOM_FOR_FOUR, kernel, leaf
 from cvx_mimo._engine.lanes import LANES, LaneArray, Lanes, abs2, add_product, conj, maximum, splat, sqrt, total, where
 
 UNDERFLOW_GUARD = 1e-140  # its square is still a normal number
 OVERFLOW_GUARD = 1e100
+
+Four: TypeAlias = tuple[Lanes, Lanes, Lanes, Lanes]
 
 
 @leaf
@@ -14,7 +17,7 @@ def dot(x: LaneArray, y: LaneArray, length: int) -> Lanes:
     """x yᴴ."""
     acc = x[0] * conj(y[0])
     for t in range(1, length):
-        acc += x[t] * conj(y[t])
+        acc = add_product(acc, x[t], conj(y[t]))
     return acc
 
 
@@ -31,13 +34,41 @@ def two_dots(x: LaneArray, y: LaneArray, z: LaneArray, length: int) -> tuple[Lan
 
 
 @leaf
-def two_columns(x: LaneArray, M: LaneArray, i: int, j: int, length: int) -> tuple[Lanes, Lanes]:
-    """Columns i and j of x Mᴴ over the first `length` entries, for one matrix M that all lanes share."""
-    first, second = splat(0j), splat(0j)
+def four_dots(w: LaneArray, x: LaneArray, y: LaneArray, z: LaneArray, length: int) -> Four:
+    """w yᴴ, w zᴴ, x yᴴ and x zᴴ."""
+    if not HAS_ROOM_FOR_FOUR:
+        return two_dots(w, y, z, length) + two_dots(x, y, z, length)
+    wy, wz, xy, xz = splat(0j), splat(0j), splat(0j), splat(0j)
     for t in range(length):
+        wy, wz = add_product(wy, w[t], conj(y[t])), add_product(wz, w[t], conj(z[t]))
+        xy, xz = add_product(xy, x[t], conj(y[t])), add_product(xz, x[t], conj(z[t]))
+    return wy, wz, xy, xz
+
+
+@leaf
+def _two_columns(x: LaneArray, M: LaneArray, i: int, start: int, stop: int) -> tuple[Lanes, Lanes]:
+    first, second = splat(0j), splat(0j)
+    for t in range(start, stop):
         first = add_product(first, x[t], conj(splat(M.at[i, t])))
-        second = add_product(second, x[t], conj(splat(M.at[j, t])))
+        second = add_product(second, x[t], conj(splat(M.at[i + 1, t])))
     return first, second
+
+
+@leaf
+def four_columns(x: LaneArray, M: LaneArray, i: int, start: int, stop: int) -> Four:
+    """Columns i to i + 3 of x Mᴴ over the entries from `start` to `stop`, for one matrix M that all lanes share.
+
+    i is a multiple of 4, so those rows of M lie in one block, though perhaps in its spare lanes.
+    """
+    if not HAS_ROOM_FOR_FOUR:
+        return _two_columns(x, M, i, start, stop) + _two_columns(x, M, i + 2, start, stop)
+    first, second, third, fourth = splat(0j), splat(0j), splat(0j), splat(0j)
+    for t in range(start, stop):
+        first = add_product(first, x[t], conj(splat(M.at[i, t])))
+        second = add_product(second, x[t], conj(splat(M.at[i + 1, t])))
+        third = add_product(third, x[t], conj(splat(M.at[i + 2, t])))
+        fourth = add_product(fourth, x[t], conj(splat(M.at[i + 3, t])))
+    return first, second, third, fourth
 
 
 @kernel
@@ -54,13 +85,23 @@ def multiply(U: LaneArray, H: LaneArray, out: LaneArray, rx: int, tx: int) -> No
 @kernel
 def whiten(H: LaneArray, L: LaneArray, B: LaneArray, rx: int, tx: int) -> None:
     """B = H L⁻ᴴ, by substitution. B may be H."""
-    for i in range(0, tx, 2):
-        j = min(i + 1, tx - 1)
+    for group in range((tx + 3) // 4):
+        i = 4 * group
         for a in range(rx):
-            first, second = two_columns(B[a], L, i, j, i)
-            B[a, i] = solved = (H[a, i] - first) * L.at[i, i].real
-            if j > i:
-                B[a, j] = (H[a, j] - second - solved * conj(splat(L.at[j, i]))) * L.at[j, j].real
+            first, second, third, fourth = four_columns(B[a], L, i, 0, i)
+            B[a, i] = first = (H[a, i] - first) * L.at[i, i].real
+            if i + 1 < tx:
+                second = add_product(second, first, conj(splat(L.at[i + 1, i])))
+                B[a, i + 1] = second = (H[a, i + 1] - second) * L.at[i + 1, i + 1].real
+            if i + 2 < tx:
+                third = add_product(third, first, conj(splat(L.at[i + 2, i])))
+                third = add_product(third, second, conj(splat(L.at[i + 2, i + 1])))
+                B[a, i + 2] = third = (H[a, i + 2] - third) * L.at[i + 2, i + 2].real
+            if i + 3 < tx:
+                fourth = add_product(fourth, first, conj(splat(L.at[i + 3, i])))
+                fourth = add_product(fourth, second, conj(splat(L.at[i + 3, i + 1])))
+                fourth = add_product(fourth, third, conj(splat(L.at[i + 3, i + 2])))
+                B[a, i + 3] = (H[a, i + 3] - fourth) * L.at[i + 3, i + 3].real
 
 
 @kernel
@@ -78,13 +119,22 @@ def sum_outer_products(Z: LaneArray, Y: LaneArray, count: int, S: LaneArray, tx:
     """S = Σ zᴴ y over all lanes of the first `count` columns of Z and Y; the sum must be Hermitian."""
     for j in range(tx):
         S[(tx - 1) // LANES, j] = 0.0  # the lanes past tx
-    for h in range(0, tx, 2):
-        i = min(h + 1, tx - 1)
-        for j in range(i + 1):
-            first, second = two_dots(Y[j], Z[h], Z[i], count)
-            upper, lower = total(first), total(second)
-            S.at[j, h], S.at[j, i] = upper.conjugate(), lower.conjugate()
-            S.at[h, j], S.at[i, j] = upper, lower
+    for pair in range((tx + 1) // 2):
+        h, i = 2 * pair, min(2 * pair + 1, tx - 1)
+        for other in range(pair + 1):
+            j, k = 2 * other, min(2 * other + 1, tx - 1)
+            hj, ij, hk, ik = four_dots(Y[j], Y[k], Z[h], Z[i], count)
+            _set_mirrored(S, h, j, total(hj))
+            _set_mirrored(S, i, j, total(ij))
+            _set_mirrored(S, i, k, total(ik))
+            if other < pair:
+                _set_mirrored(S, h, k, total(hk))
+
+
+@leaf
+def _set_mirrored(S: LaneArray, i: int, j: int, entry: complex) -> None:
+    S.at[j, i] = entry.conjugate()
+    S.at[i, j] = entry
 
 
 @kernel
@@ -97,10 +147,13 @@ def factor_identity_plus(A: LaneArray, tx: int) -> float:
     for j in range(tx):
         blocks = range(j // LANES, (tx + LANES - 1) // LANES)
         for k in blocks:
-            acc = A[k, j]
-            for i in range(j):
-                acc -= A[k, i] * conj(splat(A.at[j, i]))
-            A[k, j] = acc
+            even, odd = A[k, j], splat(0j)
+            for i in range(0, j - 1, 2):
+                even = add_product(even, A[k, i], -conj(splat(A.at[j, i])))
+                odd = add_product(odd, A[k, i + 1], -conj(splat(A.at[j, i + 1])))
+            if j % 2:
+                even = add_product(even, A[k, j - 1], -conj(splat(A.at[j, j - 1])))
+            A[k, j] = even + odd
         pivot = A.at[j, j].real
         if pivot < 0.0:
             pivot = 0.0
@@ -115,7 +168,7 @@ def factor_identity_plus(A: LaneArray, tx: int) -> float:
 
 
 @kernel
-def exceeds(G: LaneArray, ceiling: float, scratch: LaneArray, rx: int) -> Lanes:
+def exceeds(G: LaneArray, ceiling: Lanes, scratch: LaneArray, rx: int) -> Lanes:
     """The lanes where G has an eigenvalue of `ceiling` or more: there, ceiling·I − G has no LDLᴴ factor."""
     failed = splat(0.0)
     for a in range(rx):

@@ -188,6 +188,11 @@ def _maximum(b: ir.IRBuilder, x: Parts, y: Parts) -> Parts:
     return [b.select(b.fcmp_ordered(">", x[0], y[0]), x[0], y[0])]
 
 
+@_rule(lanes.minimum, returns=_real_only(REAL))
+def _minimum(b: ir.IRBuilder, x: Parts, y: Parts) -> Parts:
+    return [b.select(b.fcmp_ordered(">", x[0], y[0]), y[0], x[0])]
+
+
 @_rule(lanes.where, returns=_widest)
 def _where(b: ir.IRBuilder, mask: Parts, x: Parts, y: Parts) -> Parts:
     return [b.select(mask[0], p, q) for p, q in zip(widened(x, len(y)), widened(y, len(x)), strict=True)]

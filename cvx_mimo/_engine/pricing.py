@@ -1,71 +1,105 @@
-"""The gradient, and what it says of each user. A pass that finds no violator is the certificate.
+"""What the gradient says of each user. A pass that finds no violator is the certificate.
 
-With λ = Σ tr(G_k Q_k), concavity bounds the optimum by F + max_k λmax(G_k) − λ. A *violator* is a
-user whose G_k has an eigenvalue above λ + tol·F.
+F is concave, so if no eigenvalue of G_k is above user k's price, the optimum is at most ``F + worth − Σ tr(G_k Q_k)``,
+where `worth` is the most that feasible powers can cost at those prices. Without caps every price is λ = Σ tr(G_k Q_k),
+and so is the worth. Raising each price to its *ceiling* adds the slack to that bound. A *violator* is a user whose G_k
+has an eigenvalue above its ceiling.
 """
 
-from cvx_mimo._engine.jit import kernel
+from cvx_mimo._engine.caps import set_prices
+from cvx_mimo._engine.jit import kernel, leaf
 from cvx_mimo._engine.lanes import LANES, LaneArray, Lanes, abs2, largest, maximum, splat, sqrt, total, where
-from cvx_mimo._engine.linalg import exceeds, row_products, whiten
-from cvx_mimo._engine.workspace import Workspace, blocks_for
+from cvx_mimo._engine.linalg import exceeds
+from cvx_mimo._engine.objective import gradient_of_users
+from cvx_mimo._engine.workspace import Caps, Weights, Workspace, blocks_for
+
+BISECTIONS = 44
+
+
+@leaf
+def slack_share(price: Lanes, worth: float) -> Lanes:
+    """How far a ceiling lies above its price, in slacks. Half is in proportion, since a large price is less exact."""
+    return 0.5 + price * (0.5 / worth)
 
 
 @kernel
-def update_gradient(work: Workspace) -> None:
-    """Whitens B, and sets G, the price and the residual of the working set."""
-    B, G, rx, tx = work.B, work.G, work.rx, work.tx
-    price, top = splat(0.0), splat(0.0)
-    for k in range(work.state.blocks):
-        whiten(B[k], work.L, B[k], rx, tx)
-        row_products(B[k], B[k], G[k], rx, rx, tx)
+def price_members(work: Workspace, caps: Caps | None) -> None:
+    """Sets the prices, and the residual of the working set."""
+    state, G, rx = work.state, work.G, work.rx
+    earned = splat(0.0)
+    for k in range(state.blocks):
+        top = splat(0.0)
         for a in range(rx):
             g = G[k, a, a].real
-            price += g * work.p[k, a]
+            earned += g * work.p[k, a]
             top = maximum(g, top)
             for b in range(a + 1, rx):  # the larger eigenvalue of each 2 × 2 part
                 lead = 0.5 * (g - G[k, b, b].real)
                 top = maximum(g - lead + sqrt(lead * lead + abs2(G[k, a, b])), top)
-    work.state.price = total(price)
-    work.state.residual = largest(top) - total(price)
+        work.top[k] = top
+    state.price = state.worth = total(earned)
+    for k in range(state.blocks):
+        work.prices[k] = state.price
+    if caps is not None and state.is_capped:
+        set_prices(work, caps)
+
+    residual = splat(-state.worth)
+    for k in range(state.blocks):
+        residual = maximum((work.top[k] - work.prices[k]) / slack_share(work.prices[k], state.worth), residual)
+    state.residual = largest(residual)
 
 
 @kernel
-def violators_inside(work: Workspace, ceiling: float) -> int:
+def violators_inside(work: Workspace, slack: float) -> int:
     count = 0
     for k in range(work.state.blocks):
+        ceiling = work.prices[k] + slack * slack_share(work.prices[k], work.state.worth)
         count += total(exceeds(work.G[k], ceiling, work.square, work.rx))
     return count
 
 
 @kernel
-def score_at_zero(work: Workspace) -> None:
-    """Scores all users at Q = 0, where G = H Hᴴ."""
-    for k in range(blocks_for(work.users)):
-        row_products(work.channels[k], work.channels[k], work.square, work.rx, work.rx, work.tx)
-        work.scores[k] = _top_eigenvalue_bound(work.square, work.rx)
-
-
-@kernel
-def violators_outside(work: Workspace, ceiling: float) -> int:
+def violators_outside(work: Workspace, weights: Weights | None, ceiling: float) -> int:
     """Scores all users, so that every violator outranks all others, and counts the violators outside."""
-    B, G, rx, tx = work.rows, work.X[0], work.rx, work.tx
+    G, rx = work.X[0], work.rx
+    bonus = 2.0 * rx * ceiling  # more than the score of any user who is not a violator
     count = 0
     for k in range(blocks_for(work.users)):
-        whiten(work.channels[k], work.L, B, rx, tx)
-        row_products(B, B, G, rx, rx, tx)
-        score = _top_eigenvalue_bound(G, rx)
-        if total(ceiling > score) < LANES:
-            violates = exceeds(G, ceiling, work.square, rx)
-            count += total(violates)
-            score = where(violates, score + 2.0 * rx * ceiling, score)
-        work.scores[k] = score
+        best = splat(0.0)
+        for tone in range(work.tones):
+            gradient_of_users(work, weights, tone, k, G)
+            score = top_eigenvalue_bound(G, rx)
+            if total(ceiling > score) < LANES:
+                score = where(exceeds(G, splat(ceiling), work.square, rx), score + bonus, score)
+            best = maximum(score, best)
+        work.scores[k] = best
+        count += total(best > bonus)
     for slot in range(work.state.members):
-        count -= work.scores.at[work.user.at[slot]] > 2.0 * rx * ceiling
+        count -= work.scores.at[work.user.at[slot]] > bonus
     return count
 
 
 @kernel
-def _top_eigenvalue_bound(G: LaneArray, rx: int) -> Lanes:
+def next_slope(work: Workspace, weights: Weights, caps: Caps) -> float:
+    """What another unit of power would earn at the optimum. If only users at their caps have power, it is under λ."""
+    state = work.state
+    sharing = 0
+    for k in range(state.blocks):
+        sharing += total(work.p[k, 0] * (1.0 - caps.held[k]) > 0.0)
+    if sharing or state.price == 0.0:
+        return float(state.price)
+    low, high = 0.0, state.price
+    for _ in range(BISECTIONS):
+        middle = 0.5 * (low + high)
+        steeper = violators_outside(work, weights, middle)
+        for k in range(state.blocks):
+            steeper += total(where(exceeds(work.G[k], splat(middle), work.square, work.rx), 1.0, 0.0) > caps.held[k])
+        low, high = (middle, high) if steeper else (low, middle)
+    return low
+
+
+@kernel
+def top_eigenvalue_bound(G: LaneArray, rx: int) -> Lanes:
     """The mean of the eigenvalues plus √(rx − 1) standard deviations, which none of them can exceed."""
     mean = splat(0.0)
     for a in range(rx):

@@ -1,7 +1,12 @@
-"""The engine's door: NumPy arrays in, NumPy arrays out."""
+"""The engine's door: NumPy arrays in, NumPy arrays out.
+
+Channels are whitened and ``(tones, users, rx, tx)``; many problems have their tones one after another on the first
+axis.
+"""
 
 import threading
 from collections import deque
+from collections.abc import Callable
 from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
@@ -10,89 +15,122 @@ import numpy as np
 import scipy.linalg.lapack
 from numpy.typing import NDArray
 
-from cvx_mimo._engine import loop
+from cvx_mimo._engine import links, loop
 from cvx_mimo._engine.jit import compile_entry_point
 from cvx_mimo._engine.lanes import LANES
-from cvx_mimo._engine.workspace import BROKEN, CROWDED, OPTIMAL, RUNNING, STATE
+from cvx_mimo._engine.workspace import CROWDED, NEW, OPTIMAL, RUNNING, STATE
 from cvx_mimo._memory import require_memory
 
-STRETCH_WORK = 3e8  # multiplications between returns to Python, which alone can notice Ctrl-C
-USUAL_ITERATIONS = 10
-NOTHING = np.empty((0, 0, 0, 0), complex)
-
-NEW_STATE = (0,) * (len(STATE.names or ()) - 1)
+STRETCH_WORK = 1e9  # multiplications between returns to Python, which alone can notice Ctrl-C
+MOST_PRODUCTS = 300  # in an iteration
 MOST_KEPT_BYTES = 2**23
+
+NO_MATRICES, NO_NUMBERS, NO_ORDER = np.empty((0, 0, 0, 0), complex), np.empty((0, 0)), np.empty((0, 0), np.int64)
+NEW_STATE = (0,) * (len(STATE.names or ()) - 1)
+
+_READ = numba.types.Array(numba.complex128, 4, "C", readonly=True)
+_WRITE, _STATES, _MEMORY = numba.complex128[:, :, :, ::1], numba.from_dtype(STATE)[::1], numba.float64[::1]
+_NUMBERS = numba.types.Array(numba.float64, 2, "C", readonly=True)
+_PLAIN = (_READ, _READ, _WRITE, _STATES, _MEMORY, numba.int64, numba.float64, numba.int64, numba.int64)
+ENTRY_POINTS: dict[str, tuple[Any, Any]] = {
+    "the sum rate": (loop.advance, _PLAIN),
+    "weights and caps": (loop.advance_with_limits, (*_PLAIN, _NUMBERS, numba.int64[:, ::1], _NUMBERS)),
+    "single links": (links.water_fill_links, (_READ, _WRITE, _STATES, _MEMORY, numba.float64)),
+}
 
 _compiling = threading.Lock()
 _spare: deque[tuple[NDArray[Any], NDArray[Any]]] = deque(maxlen=4)
 
 
 @cache
-def _compiled() -> Any:
-    read = numba.types.Array(numba.complex128, 4, "C", readonly=True)
-    states = numba.from_dtype(STATE)[::1]
-    arrays = (read, read, numba.complex128[:, :, :, ::1], states, numba.float64[::1])
-    return compile_entry_point(loop.advance, (*arrays, numba.int64, numba.float64, numba.int64))
+def _compiled(purpose: str) -> Any:
+    return compile_entry_point(*ENTRY_POINTS[purpose], purpose)
 
 
-def load() -> Any:
-    """The compiled `loop.advance`."""
+def load(purpose: str) -> Any:
+    """One of the entry points, compiled on its first use."""
     with _compiling:
-        return _compiled()
+        return _compiled(purpose)
+
+
+class Plan(NamedTuple):
+    """How to run problems of one shape."""
+
+    advance: Any
+    room: int
+    """The users that the working set can hold."""
+    words: int
+    stretch: int
+    """The iterations between returns to Python."""
 
 
 @lru_cache(maxsize=256)
-def _plan(users: int, rx: int, tx: int, powered: int) -> tuple[Any, int, int, int]:
-    """The kernel, the room of the working set, the words of memory, and the iterations in one stretch."""
-    advance = load()
-    room = min(users, 2 * powered + min(2 * tx * tx, 12 * tx) + 8 * LANES)
-    shape_only = np.empty((1, users, rx, tx), complex)
-    words = advance(shape_only, NOTHING, NOTHING, np.zeros(1, STATE), np.empty(0), room, 1.0, 0)
-    require_memory(8 * words, f"the engine, for {users} users at {rx}×{tx},", "use fewer users or antennas")
-    iteration_work = (users + 30 * room) * rx * (rx + tx) ** 2
-    return advance, room, words, max(1, int(STRETCH_WORK / iteration_work))
+def _plan(shape: tuple[int, int, int, int], has_weights: bool, has_caps: bool, powered: int) -> Plan:
+    tones, users, rx, tx = shape
+    room = users if has_caps else min(users, 2 * powered + tones * min(2 * tx * tx, 12 * tx) + 8 * LANES)
+    any_numbers = np.ones((1, 1))
+    limits = _limits(any_numbers if has_weights else None, any_numbers if has_caps else None)
+    advance = load("weights and caps" if limits else "the sum rate")
+    shape_only = np.empty(shape, complex)
+    words = advance(shape_only, NO_MATRICES, NO_MATRICES, np.zeros(1, STATE), np.empty(0), room, 1.0, 0, 0, *limits)
+    require_memory(8 * words, f"the engine, for channels of shape {shape},", "use fewer users, antennas or tones")
+    iteration_work = (
+        tones * (users + MOST_PRODUCTS * max(room, LANES)) * rx * (rx + tx) ** 2 * (4 if has_weights else 1)
+    )
+    return Plan(advance, room, words, max(1, int(STRETCH_WORK / iteration_work)))
+
+
+def _limits(weights: NDArray[Any] | None, caps: NDArray[Any] | None) -> tuple[NDArray[Any], ...]:
+    """The further arguments of `loop.advance_with_limits`, from arrays ``(problems, users)``."""
+    if weights is None:
+        return () if caps is None else (NO_NUMBERS, NO_ORDER, caps)
+    return weights, (-weights).argsort(kind="stable"), NO_NUMBERS if caps is None else caps
 
 
 class Run:
-    """One problem on its way to the optimum. `Q` is feasible after each call of `advance`."""
+    """One problem on its way to the optimum. `Q` is feasible after each call of `advance`.
 
-    def __init__(self, H: NDArray[Any], power: float, tol: float, start: NDArray[Any] | None) -> None:
-        """`H` is ``(1, users, rx, tx)``, whitened; `start` and `Q` have the same leading axis."""
+    Attributes:
+        value: The rate, once `optimal`.
+        marginal: Its derivative in the power, once `optimal`.
+        products: The products with the Hessian so far.
+    """
+
+    def __init__(
+        self,
+        H: NDArray[Any],
+        power: float,
+        tol: float,
+        start: NDArray[Any] | None = None,
+        weights: NDArray[Any] | None = None,
+        caps: NDArray[Any] | None = None,
+    ) -> None:
         self.H, self._power, self._tol, self.iterations = _narrowed(H), power, tol, 0
+        self._kind = has_weights, has_caps = weights is not None, caps is not None
+        self._limits: tuple[NDArray[Any], ...] = ()
+        if has_weights or has_caps:
+            self._limits = _limits(None if weights is None else weights[None], None if caps is None else caps[None])
         self._prepare(start)
 
     def _prepare(self, start: NDArray[Any] | None) -> None:
-        _, users, rx, tx = self.H.shape
-        self._start = NOTHING if start is None else np.ascontiguousarray(start, complex)
-        self._plan = _plan(users, rx, tx, 0 if start is None else _powered(start))
-        self.Q, self._done = np.zeros((1, users, rx, rx), complex), self.iterations
-        self._scratch = _borrow(self._plan[2])
+        tones, users, rx, _ = shape = self.H.shape
+        self._start = NO_MATRICES if start is None else np.ascontiguousarray(start, complex)
+        self._plan = _plan(shape, *self._kind, 0 if start is None else _powered(start[None]))
+        self.Q, self._done = np.zeros((tones, users, rx, rx), complex), self.iterations
+        self._scratch = _borrow(self._plan.words)
         self._scratch[0][0] = (self._power, *NEW_STATE)
 
-    def advance(self, stop: int) -> bool:
-        """Iterates up to `stop` iterations in all, or for one stretch if that is less; returns `running`."""
-        (kernel, room, _, stretch), (states, memory) = self._plan, self._scratch
-        kernel(
-            self.H,
-            self._start,
-            self.Q,
-            states,
-            memory,
-            room,
-            self._tol,
-            min(stop, self.iterations + stretch) - self._done,
-        )
-        _, status, iterations, self.value, price = states.item()[:5]
-        self.iterations, self.marginal = self._done + iterations, price / self._power
-        self.optimal, self.running = bool(status == OPTIMAL), bool(status == RUNNING)
+    def advance(self, stop: int) -> None:
+        """Iterates up to `stop` iterations in all, or for one stretch if that is less."""
+        (advance, room, _, stretch), (states, memory) = self._plan, self._scratch
+        advance(self.H, self._start, self.Q, states, memory, room, self._tol, stop - self._done, stretch, *self._limits)
+        _, status, iterations, self.value, self.marginal, self.products = states.item()[:6]
+        self.iterations, self.optimal, self.running = self._done + iterations, status == OPTIMAL, status == RUNNING
         if not self.running and memory.nbytes <= MOST_KEPT_BYTES:
             _spare.append(self._scratch)
-        if status == BROKEN:
-            raise FloatingPointError("the solver broke down numerically; please report these channels")
         if status == CROWDED:
             self._prepare(self.Q)
-            return self.advance(self.iterations)
-        return self.running
+            self.advance(self.iterations)
 
 
 def _borrow(words: int) -> tuple[NDArray[Any], NDArray[Any]]:
@@ -109,28 +147,19 @@ def _narrowed(H: NDArray[Any]) -> NDArray[Any]:
     """H for the kernels. With few users and far more antennas, LAPACK finds their row space sooner than lanes do."""
     _, users, rx, tx = H.shape
     if users < LANES and 2 * users * rx <= tx and users * rx * rx * tx >= 2000:
-        H = in_row_space(H)
+        factors = [scipy.linalg.lapack.zgeqrf(h.reshape(-1, tx).T)[0].T[:, : users * rx] for h in H]
+        H = np.tril(factors).reshape(len(H), users, rx, -1)
     return np.ascontiguousarray(H, complex)
 
 
-def in_row_space(H: NDArray[Any]) -> NDArray[Any]:
-    """The same problems with only ``users · rx`` columns, which must be no more than tx."""
-    _, users, rx, tx = H.shape
-    factors = [scipy.linalg.lapack.zgeqrf(h.reshape(-1, tx).T)[0].T[:, : users * rx] for h in H]
-    return (np.array(factors) * _lower_triangle(users * rx)).reshape(len(H), users, rx, -1)
-
-
-@cache
-def _lower_triangle(size: int) -> NDArray[Any]:
-    return np.tri(size)
-
-
 class Many(NamedTuple):
+    """A number for each problem, and Q for each of its tones."""
+
     value: NDArray[Any]
     marginal: NDArray[Any]
     iterations: NDArray[Any]
     optimal: NDArray[Any]
-    """Where this is False, the other fields mean nothing: that problem needs a `Run` of its own."""
+    """Where this is False, only Q means anything: that problem needs a `Run` of its own."""
     Q: NDArray[Any]
 
 
@@ -139,24 +168,52 @@ def run_many(
     powers: NDArray[Any],
     tol: float,
     max_iters: int,
+    *,
     start: NDArray[Any] | None = None,
+    weights: NDArray[Any] | None = None,
+    caps: NDArray[Any] | None = None,
     keep_Q: bool = True,
+    between_stretches: Callable[[], None],
 ) -> Many:
-    """Solves each ``H[i]`` at ``powers[i]``, with no Python work in between."""
-    count, users, rx, tx = (H := _narrowed(H)).shape
-    kernel, room, words, stretch = _plan(users, rx, tx, 0 if start is None else _powered(start))
-    Q = np.zeros((count if keep_Q else 0, users, rx, rx), complex)
-    start = NOTHING if start is None else np.ascontiguousarray(start, complex)
-    states, memory = np.zeros(count, STATE), np.empty(words)
-    states["power"] = powers
-    step = max(1, stretch // USUAL_ITERATIONS)
-    for part in (slice(first, first + step) for first in range(0, count, step)):
-        kernel(H[part], start[part], Q[part], states[part], memory, room, tol, max_iters)
-    optimal = (states["status"] == OPTIMAL) & (powers > 0)
-    return Many(states["value"], states["price"] / np.where(optimal, powers, 1), states["iterations"], optimal, Q)
+    """Solves a problem for each of `powers`, with no Python work for each."""
+    H, count = _narrowed(H), len(powers)
+    tones, (users, rx, tx) = len(H) // count, H.shape[1:]
+    powered = 0 if start is None else _powered(start.reshape(count, tones, users, rx, rx))
+    advance, room, words, stretch = _plan((tones, users, rx, tx), weights is not None, caps is not None, powered)
+    start = NO_MATRICES if start is None else np.ascontiguousarray(start, complex)
+    limits, memory = _limits(weights, caps), np.empty(words)
+    states, Q = _blank(H, powers, keep_Q)
+    done = 0
+    while done < count:
+        between_stretches()
+        first, left = done * tones, (limit[done:] for limit in limits)
+        done += advance(
+            H[first:], start[first:], Q[first:], states[done:], memory, room, tol, max_iters, stretch, *left
+        )
+    return _many(states, Q)
 
 
-def _powered(start: NDArray[Any]) -> int:
+def run_links(H: NDArray[Any], powers: NDArray[Any], tol: float, keep_Q: bool) -> Many:
+    """The same for problems of one user on one tone."""
+    H, water_fill = np.ascontiguousarray(H, complex), load("single links")
+    states, Q = _blank(H, powers, keep_Q)
+    water_fill(H, Q, states, np.empty(water_fill(H, Q, states, np.empty(0), tol)), tol)
+    return _many(states, Q)
+
+
+def _blank(H: NDArray[Any], powers: NDArray[Any], keep_Q: bool) -> tuple[NDArray[Any], NDArray[Any]]:
+    """New states, and covariances of zero."""
+    _, users, rx, _ = H.shape
+    states = np.zeros(len(powers), STATE)
+    states["power"], states["status"] = powers, NEW
+    return states, np.zeros((len(H) if keep_Q else 0, users, rx, rx), complex)
+
+
+def _many(states: NDArray[Any], Q: NDArray[Any]) -> Many:
+    return Many(states["rate"], states["marginal"], states["iterations"], states["status"] == OPTIMAL, Q)
+
+
+def _powered(starts: NDArray[Any]) -> int:
     """The most users with power in any one problem, in whole blocks so that plans can be shared."""
-    count = int((start.real.diagonal(0, 2, 3) > 0).any(axis=2).sum(axis=1).max())
+    count = int((starts.real.diagonal(0, 3, 4) > 0).any(axis=(1, 3)).sum(axis=1).max())
     return -(-count // LANES) * LANES

@@ -1,20 +1,11 @@
-"""Chooses the few users that the iteration works on. Some optimum has at most tx² streams."""
-
-from typing import Any
-
-from numpy.typing import NDArray
+"""Chooses the few users that the iteration works on. Without caps, some optimum has at most tx² streams a tone."""
 
 from cvx_mimo._engine.jit import kernel
-from cvx_mimo._engine.lanes import LANES, LaneArray, largest, maximum, splat, total
-from cvx_mimo._engine.workspace import Workspace, blocks_for
+from cvx_mimo._engine.lanes import LANES, LaneArray, largest, maximum, splat, total, where
+from cvx_mimo._engine.workspace import Caps, Weights, Workspace, blocks_for
 
 BISECTIONS = 40
-
-
-@kernel
-def expected_streams(tx: int) -> int:
-    """A generous guess at the streams of the optimum."""
-    return tx + min(3 * tx * tx // 10, 5 * tx)
+NEWCOMER, OUTSIDE = -1, -2  # in place of an old slot
 
 
 @kernel
@@ -41,22 +32,23 @@ def cutoffs(values: LaneArray, blocks: int, wanted: int) -> tuple[float, float]:
 @kernel
 def keep_powered(work: Workspace) -> None:
     """Drops the members without power, and sorts the rest by rank so that a block's lanes are alike."""
-    rx, state = work.rx, work.state
-    for slot in range(state.members):
-        work.old_user.at[slot] = work.user.at[slot]
+    rx, state, ranks = work.rx, work.state, work.ranking
+    for k in range(state.width):
+        ranks[k] = 0.0
+        for a in range(rx):
+            for block in range(k, state.blocks, state.width):
+                ranks[k] = where(work.old_p[block, a] > 0.0, a + 1.0, ranks[k])
     kept = 0
-    for last in range(rx - 1, -1, -1):
+    for rank in range(rx, 0, -1):
         for slot in range(state.members):
-            user = work.old_user.at[slot]
-            if user >= 0 and work.old_p.at[slot, last] > 0.0:
-                work.old_user.at[slot] = -1
-                work.user.at[kept] = user
-                work.scores.at[user] = 0.0  # or it would be admitted a second time
-                for a in range(rx):
-                    work.p.at[kept, a] = work.old_p.at[slot, a]
-                    for b in range(rx):
-                        work.U.at[kept, a, b] = work.old_U.at[slot, a, b]
+            if ranks.at[slot] == rank:
+                work.old_slot.at[kept] = slot
                 kept += 1
+    for slot in range(state.members):
+        ranks.at[slot] = work.user.at[slot]
+    for slot in range(kept):
+        work.user.at[slot] = user = int(ranks.at[work.old_slot.at[slot]])
+        work.scores.at[user] = 0.0  # or it would be admitted a second time
     state.members = kept
 
 
@@ -65,53 +57,64 @@ def admit_best(work: Workspace, count: int) -> None:
     """Adds the `count` best-scored users, and more if that fills the last block."""
     members, scores = work.state.members, work.scores
     wanted = min(blocks_for(members + count) * LANES, work.room)
-    low, high = cutoffs(scores, blocks_for(work.users), wanted - members)
+    low, high = cutoffs(scores, blocks_for(work.users), wanted - members) if wanted < work.users else (0.0, 0.0)
     for level in (high, low):
         for k in range(blocks_for(work.users)):
             if members < wanted and total(scores[k] > level):
                 for user in range(k * LANES, (k + 1) * LANES):
                     if members < wanted and scores.at[user] > level:
                         scores.at[user] = 0.0
-                        work.user.at[members] = user
+                        work.user.at[members], work.old_slot.at[members] = user, NEWCOMER
                         members += 1
     work.state.members = members
 
 
 @kernel
-def admit_start(work: Workspace, start: NDArray[Any], scale: float) -> None:
-    """Makes the users that have power in `start` the members, with X = scale · start."""
-    rx, members = work.rx, 0
-    for user in range(work.users):
-        powered = False
+def seat_members(work: Workspace, weights: Weights | None, caps: Caps | None) -> None:
+    """Gathers the members' channels, and their streams from the remembered point. Newcomers get no power, and U = I."""
+    state, rx, tx = work.state, work.rx, work.tx
+    if weights is not None and state.is_weighted:
+        _sort_by_weight(work, weights)
+    old_width, state.width = state.width, blocks_for(state.members)
+    state.blocks = work.tones * state.width
+    for k in range(state.blocks):
         for a in range(rx):
-            powered |= start[user, a, a].real > 0.0
-        if powered and members < work.room:
-            work.user.at[members] = user
+            work.p[k, a] = 0.0
+            for b in range(rx):
+                work.U[k, a, b] = 1.0 if a == b else 0.0
+            for t in range(tx if (k + 1) % state.width == 0 else 0):  # the spare lanes stay silent
+                work.H[k, a, t] = 0.0
+        if weights is not None and caps is not None:
+            weights.of_members[k], caps.of_members[k] = 0.0, 0.0
+
+    for tone in range(work.tones):
+        for member in range(state.members):
+            slot, user = tone * state.width * LANES + member, work.user.at[member]
             for a in range(rx):
-                for b in range(a, rx):
-                    if members % LANES == 0:
-                        work.X[members // LANES, a, b] = 0.0
-                    entry = start[user, a, b] + start[user, b, a].conjugate()
-                    work.X.at[members, a, b] = complex(0.5 * scale * entry.real, 0.5 * scale * entry.imag)
-            members += 1
-    work.state.members = members
+                for t in range(tx):
+                    work.H.at[slot, a, t] = work.channels[tone].at[user, a, t]
+            if weights is not None and caps is not None:
+                weights.of_members.at[slot], caps.of_members.at[slot] = (
+                    weights.of_users.at[user],
+                    caps.of_users.at[user],
+                )
+            if work.old_slot.at[member] != NEWCOMER:
+                old = tone * old_width * LANES + work.old_slot.at[member]
+                for a in range(rx):
+                    work.p.at[slot, a] = work.old_p.at[old, a]
+                    for b in range(rx):
+                        work.U.at[slot, a, b] = work.old_U.at[old, a, b]
 
 
 @kernel
-def seat_members(work: Workspace, first_new: int) -> None:
-    """Gathers the members' channels. The slots from `first_new` on get no power, and U = I."""
-    rx, tx, members = work.rx, work.tx, work.state.members
-    work.state.blocks = blocks = blocks_for(members)
-    for a in range(rx):
-        for t in range(tx):
-            work.H[max(blocks - 1, 0), a, t] = 0.0
-    for slot in range(members):
-        user = work.user.at[slot]
-        for a in range(rx):
-            for t in range(tx):
-                work.H.at[slot, a, t] = work.channels.at[user, a, t]
-    for slot in range(first_new, blocks * LANES):
-        for a in range(rx):
-            work.p.at[slot, a] = 0.0
-            for b in range(rx):
-                work.U.at[slot, a, b] = 1.0 if a == b else 0.0
+def _sort_by_weight(work: Workspace, weights: Weights) -> None:
+    """The users are packed in that order, so one pass over them is enough."""
+    for user in range(work.users):
+        weights.slots.at[user] = OUTSIDE
+    for member in range(work.state.members):
+        weights.slots.at[work.user.at[member]] = work.old_slot.at[member]
+    member = 0
+    for user in range(work.users):
+        if weights.slots.at[user] != OUTSIDE:
+            work.user.at[member], work.old_slot.at[member] = user, weights.slots.at[user]
+            member += 1

@@ -23,7 +23,7 @@ from cvx_mimo._plugin.recognise.model import Model
 from cvx_mimo._plugin.recognise.terms import Term
 from cvx_mimo._plugin.report import Answer, Judge, Report, Row
 from cvx_mimo._plugin.sum_power_mac import SumPowerMAC, at_current_power, fixed_formulation, formulation_of
-from cvx_mimo._solvers.compiled import engine
+from cvx_mimo._solvers.compiled import prepare
 from cvx_mimo._solvers.router import solve_problem
 
 PROVEN_GAP = 1e-6
@@ -70,7 +70,6 @@ def validate(
         raise ValueError("solvers must name at least one solver")
     rtol = None if rtol is None else scalar(rtol, "rtol", positive=True)
     settings = read_settings(None, tol=tol, max_iters=max_iters, time_limit=time_limit, verbose=verbose)
-    engine()  # before any clock starts
     formulation = fixed_formulation(prob)
     leaves = [] if formulation else [*prob.variables(), *(v for c in prob.constraints for v in c.dual_variables)]
     with warnings.catch_warnings(), compat.values_kept(leaves):
@@ -100,6 +99,7 @@ class _Plain:
 
     def __init__(self, formulation: Formulation, settings: Settings) -> None:
         self.formulation, self.settings = formulation, settings
+        prepare(is_plain=formulation.data.plain)
 
     def scale(self, ours: Answer) -> float:
         return ours.attained
@@ -139,8 +139,12 @@ class _General:
         return max(abs(value - objective.offset.real.item()), 1e-2 * objective.magnitudes(self.sizes).item())
 
     def solve_by_cgp(self) -> tuple[Answer, float]:
-        outcome = method.solve_model(self.model, self.settings)
         seconds = time.perf_counter() - self.began
+        for term in self.model.terms:
+            prepare(is_plain=term.weights is None and term.caps is None)
+        began = time.perf_counter()
+        outcome = method.solve_model(self.model, self.settings)
+        seconds += time.perf_counter() - began
         self.sizes = outcome.sizes
         if not outcome.solutions:
             return Answer.without_point(outcome.status, seconds), np.nan

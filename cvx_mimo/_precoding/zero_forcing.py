@@ -3,7 +3,6 @@
 import numpy as np
 
 from cvx_mimo._core.arrays import Array, herm
-from cvx_mimo._core.duality import Beams
 from cvx_mimo._core.problem import Problem
 from cvx_mimo._core.projection import water_fill
 
@@ -11,7 +10,7 @@ SEPARABLE = 1e-10
 """Less than this share of a user's channel outside the span of the others' is rounding error."""
 
 
-def zero_forcing_beams(problem: Problem) -> Beams:
+def zero_forcing_precoders(problem: Problem) -> Array:
     """Water-fills over the modes that only one user hears."""
     modes = private_modes(problem.H[0])
     if not problem.channels.energy:
@@ -20,7 +19,10 @@ def zero_forcing_beams(problem: Problem) -> Beams:
         raise ValueError(inseparable(sum(problem.channels.rx), problem.H.shape[3]))
     powers = water_fill(np.concatenate([gains for gains, _ in modes.values()]), problem.power)
     shares = np.split(powers, np.cumsum([len(gains) for gains, _ in modes.values()])[:-1])
-    return {user: (axes * np.sqrt(p))[None] for (user, (_, axes)), p in zip(modes.items(), shares, strict=True)}
+    W = np.zeros_like(problem.H.mT)
+    for (user, (_, axes)), share in zip(modes.items(), shares, strict=True):
+        W[0, user, :, : len(share)] = axes * np.sqrt(share)
+    return W
 
 
 def private_modes(H: Array) -> dict[int, tuple[Array, Array]]:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cvx_mimo._core.arrays import Array
-from cvx_mimo._core.duality import uplink_rates
 from cvx_mimo._core.problem import Problem
 from cvx_mimo._core.solution import Settings, Solution
+from cvx_mimo._core.streams import uplink_rates
 from cvx_mimo._solvers.driver import Monitor
 from cvx_mimo._solvers.router import solve_problem
 
@@ -29,7 +29,9 @@ def trace(problem: Problem, count: int, settings: Settings) -> list[Point]:
         weighted = problem._replace(weights=np.array([1 - share, share]))
         solution = solve_problem(weighted, settings._replace(time_limit=monitor.time_left, verbose=False))
         monitor.show(solution.iterations, solution.value, solution.upper_bound)
-        return Point(share, uplink_rates(problem.H, solution.Q, np.array([first_user, 1 - first_user])), solution)
+        return Point(
+            share, uplink_rates(problem.H, solution.Q, np.array([first_user, 1 - first_user])).sum(axis=0), solution
+        )
 
     points = [point(0, 0), point(0.5, 0), point(0.5, 1), point(1, 1)]
     while len(points) < count:

@@ -3,6 +3,7 @@
 import math
 import os
 import sys
+import threading
 from collections.abc import Generator, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack
@@ -11,10 +12,11 @@ import numpy as np
 
 from cvx_mimo._core.solution import Settings
 from cvx_mimo._core.stack import PART_BYTES, Solutions, Stack
+from cvx_mimo._solvers.compiled import prepare
 from cvx_mimo._solvers.router import route_stack, solve_stack
 
 CHUNKS_PER_WORKER = 4
-CHUNK_WORK = 3e7  # multiplications in one pass over a chunk: keeps it to a fraction of a second, for Ctrl-C
+CHUNK_WORK = 3e7  # multiplications in one pass over a chunk: keeps it to a fraction of a second, for the progress bar
 ONE_BY_ONE_CHUNK = 8  # for solvers that take a Python call for each problem
 EXECUTOR_WORKERS = 32  # an executor does not say how many it has
 
@@ -36,6 +38,11 @@ def solve_in_chunks(
         if executor is None and workers > 1:
             executor = ThreadPoolExecutor(workers)
             cleanup.callback(executor.shutdown, wait=False)
+        if isinstance(executor, ThreadPoolExecutor):
+            if settings.algorithm == "cgp":  # compiles here, where Ctrl-C can reach it
+                prepare(is_plain=stack.weights is None and stack.caps is None)
+            settings = settings._replace(cancelled=(cancelled := threading.Event()))
+            cleanup.callback(cancelled.set)
         cleanup.callback(lambda: [future.cancel() for future in running])
         for place in (slice(first, min(first + size, total)) for first in range(0, total, size)):
             chunk = stack.take(np.r_[place])
@@ -50,13 +57,12 @@ def solve_in_chunks(
 
 
 def _chunk_size(stack: Stack, settings: Settings, workers: int) -> int:
-    users, rx, tx = stack.H.shape[-3:]
+    tones, users, rx, tx = stack.H.shape[-4:]
     limits = [
-        PART_BYTES // (16 * users * rx * (rx + tx)),
-        CHUNK_WORK // (users * rx * (rx + tx) ** 2),
+        PART_BYTES // (16 * tones * users * rx * (rx + tx)),
+        CHUNK_WORK // (tones * users * rx * (rx + tx) ** 2),
         math.prod(stack.shape) // (CHUNKS_PER_WORKER * workers),
     ]
-    # Routing compiles the engine if need be: here, where Ctrl-C can reach it.
     if route_stack(stack, settings).solve_many is None or settings.time_limit < math.inf:
         limits.append(ONE_BY_ONE_CHUNK)
     return max(1, int(min(limits)))

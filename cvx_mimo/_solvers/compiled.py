@@ -7,21 +7,29 @@ import warnings
 from functools import cache
 from typing import Any
 
-from cvx_mimo._core.arrays import Array, double
+import numpy as np
+
+from cvx_mimo._core.arrays import Array
 from cvx_mimo._core.certificate import certify
-from cvx_mimo._core.problem import Problem, whitened
+from cvx_mimo._core.problem import Problem
 from cvx_mimo._core.solution import STATUSES, Settings, Solution, Status
 from cvx_mimo._core.stack import Solutions, Stack
+from cvx_mimo._solvers import closed_form
 from cvx_mimo._solvers.driver import MAX_ITERS, Iterate, Iterates, drive
+from cvx_mimo._solvers.interior_point.weighted import operations_to_finish
 
 NAME = "cgp"
 MARGIN = 0.99
 """The engine proves this share of tol, so that a judge with other rounding errors agrees."""
 
+USUAL_ITERATIONS = 25  # all but about one problem in a hundred need fewer
+MOST_ITERATIONS = 100  # before the interior-point method takes over, however dear it is
+ITERATIONS_BETWEEN_CHECKS = 5
+
 
 @cache
 def engine() -> Any:
-    """Imports Numba and the compiled kernels, on first use; None where Numba cannot be imported."""
+    """Imports Numba and the kernels, on first use; None where Numba cannot be imported."""
     try:
         importlib.import_module("numba")
     except ImportError as error:
@@ -33,49 +41,60 @@ def engine() -> Any:
         return None
     from cvx_mimo._engine import run
 
-    run.load()
     return run
 
 
-def solve(problem: Problem, settings: Settings) -> Solution:
-    if settings.history or settings.verbose:
-        return drive(problem, settings, NAME, _iterates(problem, settings))
+def prepare(is_plain: bool) -> None:
+    """Compiles or loads the kernels, so that no clock counts it and no other thread has to."""
+    if engine() is not None:
+        engine().load("the sum rate" if is_plain else "weights and caps")
 
-    max_iters, tol = settings.iteration_limit(MAX_ITERS), MARGIN * settings.tol
-    run = engine().Run(problem.H, problem.power, tol, settings.start)
-    if settings.time_limit == math.inf:
-        while run.advance(max_iters) and run.iterations < max_iters:
-            pass
-    else:
-        deadline = time.perf_counter() + settings.time_limit
-        run.advance(0)
-        while run.running and run.iterations < max_iters and time.perf_counter() < deadline:
-            run.advance(run.iterations + 1)
-    Q = like(problem.H, run.Q)
+
+def solve(problem: Problem, settings: Settings) -> Solution:
+    """Gives up, as stalled, where the interior-point method would finish sooner."""
+    tol, max_iters = MARGIN * settings.tol, settings.iteration_limit(MAX_ITERS)
+    run = engine().Run(problem.H, problem.power, tol, settings.start, problem.weights, problem.caps)
+    if settings.history or settings.verbose:
+        return drive(problem, settings, NAME, _iterates(problem, run))
+
+    is_timed, deadline = settings.time_limit < math.inf, time.perf_counter() + settings.time_limit
+    run.advance(0 if is_timed else min(max_iters, USUAL_ITERATIONS))
+    status: Status = "stalled"
+    while run.running and not _is_crawling(problem, run):
+        settings.raise_if_cancelled()
+        if run.iterations >= max_iters or time.perf_counter() >= deadline:
+            status = "iteration_limit" if run.iterations >= max_iters else "time_limit"
+            break
+        run.advance(min(max_iters, run.iterations + (1 if is_timed else ITERATIONS_BETWEEN_CHECKS)))
     if run.optimal:
-        return Solution(problem, Q, run.value, run.value * (1 + tol), run.marginal, "optimal", run.iterations, NAME)
+        Q, bound = like(problem.H, run.Q), run.value * (1 + tol)
+        return Solution(problem, Q, run.value, bound, run.marginal, "optimal", run.iterations, NAME)
 
     # The engine's arithmetic is accurate near the optimum. Anywhere else, `certify` has the last word.
-    proof = certify(problem, Q)
-    status: Status = "stalled"
-    if proof.proves(settings.tol):
-        status = "optimal"
-    elif run.iterations >= max_iters:
-        status = "iteration_limit"
-    elif run.running:
-        status = "time_limit"
-    return Solution(problem, Q, *proof, status, run.iterations, NAME)
+    proof = certify(problem, Q := _point(problem, run))
+    return Solution(problem, Q, *proof, "optimal" if proof.proves(settings.tol) else status, run.iterations, NAME)
 
 
 def solve_many(stack: Stack, settings: Settings, keep_Q: bool) -> Solutions:
     """Where a status is not optimal, the other fields mean nothing."""
-    H, tol = whitened(double(stack.H, copy=False), stack.whitener), MARGIN * settings.tol
-    found = engine().run_many(H, stack.power, tol, settings.iteration_limit(MAX_ITERS), stack.start, keep_Q)
-    solutions = Solutions.blank(len(H), stack, keep_Q=False)._replace(
-        value=found.value, upper_bound=found.value * (1 + tol), marginal=found.marginal, iterations=found.iterations
+    found = engine().run_many(
+        stack.whitened_tones(),
+        stack.power,
+        MARGIN * settings.tol,
+        min(settings.iteration_limit(MAX_ITERS), 2 * USUAL_ITERATIONS),
+        start=None if stack.start is None else np.concatenate(stack.start),
+        weights=stack.weights,
+        caps=stack.caps,
+        keep_Q=keep_Q,
+        between_stretches=settings.raise_if_cancelled,
     )
-    solutions.status[found.optimal], solutions.algorithm[:] = STATUSES.index("optimal"), NAME
-    return solutions._replace(Q=like(H, found.Q)) if keep_Q else solutions
+    return _solutions(stack, found, settings, keep_Q, NAME)
+
+
+def solve_links(stack: Stack, settings: Settings, keep_Q: bool) -> Solutions:
+    """The same for problems of one user, with a problem in each lane."""
+    found = engine().run_links(stack.whitened_tones(), stack.power, MARGIN * settings.tol, keep_Q)
+    return _solutions(stack, found, settings, keep_Q, closed_form.NAME)
 
 
 def like(H: Array, Q: Array) -> Array:
@@ -83,10 +102,35 @@ def like(H: Array, Q: Array) -> Array:
     return Q if H.dtype.kind == "c" else Q.real.copy()
 
 
-def _iterates(problem: Problem, settings: Settings) -> Iterates:
-    run = engine().Run(problem.H, problem.power, MARGIN * settings.tol, settings.start)
+def _solutions(stack: Stack, found: Any, settings: Settings, keep_Q: bool, name: str) -> Solutions:
+    solutions = Solutions.blank(len(stack.H), stack, keep_Q=False)
+    solutions.value[:], solutions.upper_bound[:] = found.value, found.value * (1 + MARGIN * settings.tol)
+    solutions.marginal[:], solutions.iterations[:] = found.marginal, found.iterations
+    solutions.status[found.optimal], solutions.algorithm[:] = STATUSES.index("optimal"), name
+    if not keep_Q:
+        return solutions
+    Q = found.Q if stack.dtype is complex else found.Q.real
+    return solutions._replace(Q=Q.reshape(*stack.H.shape[:-1], -1))
+
+
+def _point(problem: Problem, run: Any) -> Array:
+    """The run's covariances; no power at all, for the next solver to start from, if it has broken down."""
+    return like(problem.H, run.Q.copy()) if np.isfinite(run.Q).all() else problem.zeros()
+
+
+def _is_crawling(problem: Problem, run: Any) -> bool:
+    """Once the engine has done the work that the interior-point method would, handing over can at most double it."""
+    if run.iterations < USUAL_ITERATIONS or run.iterations % ITERATIONS_BETWEEN_CHECKS:
+        return False
+    (tones, _, rx, tx), powered = run.H.shape, run.Q.any(axis=(0, 2, 3))
+    operations = 30 * run.products * tones * max(powered.sum(), 8) * rx * (rx + tx) ** 2
+    needed = operations_to_finish(problem, powered)
+    return needed < math.inf and (operations >= needed or run.iterations >= MOST_ITERATIONS)
+
+
+def _iterates(problem: Problem, run: Any) -> Iterates:
     run.advance(0)
-    yield Iterate(like(problem.H, run.Q))
-    while run.running:
+    yield Iterate(_point(problem, run))
+    while run.running and not _is_crawling(problem, run):
         run.advance(run.iterations + 1)
-        yield Iterate(like(problem.H, run.Q))
+        yield Iterate(_point(problem, run))

@@ -54,6 +54,7 @@ class Monitor:
         return max(self._settings.time_limit - self.seconds, 0.0)
 
     def limit_reached(self, iterations: int) -> Status | None:
+        self._settings.raise_if_cancelled()
         if iterations >= self._max_iters:
             return "iteration_limit"
         return "time_limit" if self.time_left == 0 else None

@@ -41,7 +41,7 @@ class Face:
 
         # A user's price is what a unit of its power is worth: the budget's marginal, or more at its cap.
         prices = np.maximum(slopes, max(marginal, 1e-30 * slopes.max()))
-        strides, damping = _strides(Q, rate, caps, prices, DAMPING * damping_factor * self.gap)
+        strides, damping = _strides(Q, rate, caps, slopes, prices, DAMPING * damping_factor * self.gap)
         ascent = rate.gradient - prices[:, None, None] * identity
         values, U = np.linalg.eigh(Q + strides[:, None, None] * ascent)
         x, is_capped, budget_binds = capped_powers(values, 1.0, caps, strides, prices - marginal, -marginal)
@@ -135,13 +135,16 @@ def cone_bend(x: Array) -> tuple[Array, Array]:
     return is_free, np.divide(np.maximum(-lower, 0), higher, out=np.zeros_like(higher), where=is_free)
 
 
-def _strides(Q: Array, rate: Rate, caps: Array, prices: Array, damping_share: float) -> tuple[Array, Array]:
+def _strides(
+    Q: Array, rate: Rate, caps: Array, slopes: Array, prices: Array, damping_share: float
+) -> tuple[Array, Array]:
     """Each user's gradient step length, which is the reciprocal of its curvature; and its damping.
 
     Users need their own, since caps can put their prices decades apart, and weights their curvatures.
     """
     # A stream of weight w alone has the rate w log(1 + gain · p), whose curvature is its slope squared over w.
-    usual = prices**2 / np.where(rate.weights > 0, rate.weights, 1)
+    # If its slope is under its price, it has ``w (1/slope − 1/price)`` too much power, and sheds that in one stride.
+    usual = prices * slopes / np.where(rate.weights > 0, rate.weights, 1)
     # At low SNR that is nearly zero, and the damping must keep a step within the user's cap or the budget.
     damping = damping_share * np.maximum(usual, prices / np.clip(caps, TINY, 1))
     streams = root(Q)

@@ -5,16 +5,18 @@ the face, and then solves Newton's equations for the fixed point by conjugate gr
 """
 
 from collections.abc import Iterator
+from itertools import count
 
 import numpy as np
 
 from cvx_mimo._core.arrays import Array, herm
 from cvx_mimo._core.problem import Problem
 from cvx_mimo._core.projection import compose, equal_powers, project
-from cvx_mimo._core.rate import Rate
+from cvx_mimo._core.rate import Rate, traces
 from cvx_mimo._core.solution import Settings, Solution
 from cvx_mimo._solvers.driver import Iterate, Iterates, drive
 from cvx_mimo._solvers.face import Face
+from cvx_mimo._solvers.interior_point.weighted import operations_to_finish
 
 NAME = "cgp-numpy"
 
@@ -23,6 +25,7 @@ BACKTRACK = 0.3
 NEWTON_TRIALS, GRADIENT_TRIALS = 4, 36
 VALUE_NOISE = 1e-14  # a relative fall in the rate that a step may cause: near the optimum, it cannot rank points
 PATIENCE = 40  # iterations without progress before the loop gives up
+CRAWLING = 60  # iterations before it leaves the rest to the interior-point method
 
 
 def solve(problem: Problem, settings: Settings) -> Solution:
@@ -40,7 +43,9 @@ def _iterates(problem: Problem, start: Array | None) -> Iterates:
 
     rate = Rate.at(H, weights, Q)
     damping_factor, best_gap, idle = 1.0, np.inf, 0
-    while idle < PATIENCE:
+    for iteration in count():
+        if idle >= PATIENCE or (iteration >= CRAWLING and operations_to_finish(problem, traces(Q) > 0) < np.inf):
+            return
         face = Face(Q, rate, caps, damping_factor)
         newton = face.newton_step(stop_at_bounds=damping_factor > 1 or idle > 0)
         for trials, (trial, V) in enumerate(_trials(face, newton, Q.shape), 1):  # noqa: B007
@@ -58,8 +63,8 @@ def _iterates(problem: Problem, start: Array | None) -> Iterates:
 
 def _trials(face: Face, newton: Array, shape: tuple[int, ...]) -> Iterator[tuple[Array, Array]]:
     """Feasible points and their roots: along Newton's step, then along the projected gradient's, which must ascend."""
-    for step, count in ((newton, NEWTON_TRIALS), (face.gradient_step, GRADIENT_TRIALS)):
-        for length in BACKTRACK ** np.arange(count):
+    for step, trials in ((newton, NEWTON_TRIALS), (face.gradient_step, GRADIENT_TRIALS)):
+        for length in BACKTRACK ** np.arange(trials):
             powers, beams = face.retract(length * step)
             Q, V = np.zeros((2, *shape), beams.dtype)
             Q[:, face.users], V[:, face.users] = compose(beams, powers), np.sqrt(powers)[..., None] * herm(beams)

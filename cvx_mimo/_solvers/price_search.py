@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvx_mimo._core.arrays import Array, herm
-from cvx_mimo._core.duality import Beams, downlink_beams, received_rates
+from cvx_mimo._core.arrays import Array, herm, is_nonzero, squared, triangle
+from cvx_mimo._core.duality import downlink_precoders, received_rates
 from cvx_mimo._core.problem import Channels, Limits, Problem
 from cvx_mimo._core.rate import Rate
 from cvx_mimo._core.solution import Settings, Status
@@ -34,8 +34,9 @@ BACKTRACK, MAX_TRIALS = 0.3, 12
 class LimitedSolution(NamedTuple):
     """Precoders that keep every limit, and the prices that prove their bound."""
 
-    beams: Beams
+    W: Array
     rates: Array
+    """``(tones, users)``."""
     upper_bound: float
     prices: Array
     status: Status
@@ -48,7 +49,9 @@ def solve(problem: Problem, limits: Limits, settings: Settings) -> LimitedSoluti
     problem = _without_nulled_users(problem, limits)
     if not len(limits.starts):
         monitor.show_end("optimal", 0)
-        return LimitedSolution({}, np.zeros(problem.H.shape[1]), 0.0, _prices(limits, np.zeros(0)), "optimal", 0)
+        return LimitedSolution(
+            np.zeros_like(problem.H.mT), np.zeros(problem.H.shape[:2]), 0.0, _prices(limits, np.zeros(0)), "optimal", 0
+        )
 
     steps = _search(problem, limits, tol, monitor)
     design = proof = next(steps)
@@ -77,7 +80,7 @@ class Merged:
     def __init__(self, problem: Problem, limits: Limits, x: Array, settings: Settings) -> None:
         self.limits, self.x = limits, x
         shares = np.repeat(x, np.diff(limits.starts, append=len(limits.rows)))
-        self._whitener = np.linalg.inv(np.linalg.qr(np.sqrt(shares)[:, None] * limits.rows, mode="r"))
+        self._whitener = np.linalg.inv(triangle(np.sqrt(shares)[:, None] * limits.rows))
         channels = Channels.of_whitened(problem.H @ (limits.basis @ self._whitener))
         self.solution = solve_problem(read_problem(channels, 1.0, problem.weights), settings)
 
@@ -110,13 +113,12 @@ class Merged:
     def value_within_limits(self) -> float:
         return self.solution.value - self.gap
 
-    def beams(self, order: Array) -> Beams:
+    def precoders(self, order: Array) -> Array:
         """The design, scaled so that its tightest limit just holds."""
-        found = downlink_beams(self.solution.problem.H, self.solution.Q, order)
-        beams = {user: self._whitener @ W for user, W in found.items()}
-        by_row = sum((np.abs(self.limits.rows @ W[0]) ** 2).sum(axis=1) for W in beams.values())
-        worst = np.add.reduceat(by_row, self.limits.starts).max() if beams else 1.0
-        return {user: self.limits.basis @ W / np.sqrt(worst) for user, W in beams.items()}
+        W = self._whitener @ downlink_precoders(self.solution.problem.H, self.solution.Q, order)[0]
+        by_row = squared(self.limits.rows @ W[is_nonzero(W)]).sum(axis=(0, 2))
+        tightest = np.add.reduceat(by_row, self.limits.starts).max()
+        return self.limits.basis @ W / np.sqrt(tightest or 1.0)
 
 
 def _without_nulled_users(problem: Problem, limits: Limits) -> Problem:
@@ -138,12 +140,12 @@ def _scored(
 ) -> LimitedSolution:
     """Optimal if the rates that the design's precoders really give are within `tol` of the bound."""
     order, bound = problem.default_order, proof.solution.upper_bound
-    beams = design.beams(order)
-    rates = received_rates(problem.H, beams, order)
-    value = problem.weighted_sum(rates)
+    W = design.precoders(order)
+    rates = received_rates(problem.H, W, order)
+    value = problem.weighted_sum(rates.sum(axis=0))
     prices = _prices(proof.limits, (proof.solution.marginal or 1.0) * proof.x)
     status = "optimal" if bound - value <= tol * value else otherwise
-    return LimitedSolution(beams, rates, max(bound, value), prices, status, solves)
+    return LimitedSolution(W, rates, max(bound, value), prices, status, solves)
 
 
 def _search(problem: Problem, limits: Limits, tol: float, monitor: Monitor) -> Iterator[Merged]:

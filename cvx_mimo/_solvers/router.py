@@ -2,58 +2,63 @@
 
 import time
 from collections.abc import Callable
-from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from cvx_mimo._core.problem import Problem
 from cvx_mimo._core.solution import Settings, Solution
 from cvx_mimo._core.stack import Solutions, Stack
-from cvx_mimo._solvers import closed_form, compiled, few_users, numpy_loop, tones
+from cvx_mimo._solvers import closed_form, compiled, numpy_loop, tones
 from cvx_mimo._solvers.driver import MAX_ITERS
+from cvx_mimo._solvers.interior_point import weighted as interior_point
 from cvx_mimo._solvers.published import catalogue
 
 ALGORITHMS = ("cgp", "cgp-numpy", *catalogue.PUBLISHED)
+
+LANES_BEAT_LAPACK = 8  # up to this many antennas of a lone user, as measured
+JOINT_TONES = 20_000
+"""Up to this many entries of H, counted in whole blocks of eight users, all tones together stay in the cache."""
+
+Solver: TypeAlias = Callable[[Problem, Settings], Solution]
 
 
 class Route(NamedTuple):
     """The solvers for one kind of problem."""
 
-    solve: Callable[[Problem, Settings], Solution]
-    finish: Callable[[Problem, Settings], Solution] | None = None
-    """Takes over if `solve` stalls."""
+    solvers: tuple[Solver, ...]
+    """Each takes over if the one before it stalls."""
     solve_many: Callable[[Stack, Settings, bool], Solutions] | None = None
-    """Does the work of `solve` on a stack, with no Python work for each problem."""
+    """Does the work of the first on a stack, with no Python work for each problem."""
 
 
-ENGINE = Route(compiled.solve, solve_many=compiled.solve_many)
-NUMPY_LOOP = Route(numpy_loop.solve)
-TONE_BY_TONE = Route(tones.solve, finish=numpy_loop.solve)
-CLOSED_FORM = Route(closed_form.solve, finish=compiled.solve)
-FEW_USERS = Route(few_users.solve, finish=compiled.solve)
+PUBLISHED = Route((catalogue.solve,))
+NUMPY_LOOP = Route((numpy_loop.solve, interior_point.solve))
+ENGINE = Route((compiled.solve, interior_point.solve), compiled.solve_many)
+SMALL_LINK = ENGINE._replace(solve_many=compiled.solve_links)
+LARGE_LINK = Route((closed_form.solve, *ENGINE.solvers))
+TONE_BY_TONE = Route((tones.solve, *ENGINE.solvers))
 
 
-def route(shape: tuple[int, ...], settings: Settings, *, is_plain: bool) -> Route:
-    """For channels ``(tones, users, rx, tx)``. `is_plain`: there are neither weights nor caps."""
+def route(shape: tuple[int, ...], settings: Settings, *, has_weights: bool, has_caps: bool) -> Route:
+    """For channels ``(tones, users, rx, tx)``."""
     count, users, rx, tx = shape
-    check_algorithm(settings, is_plain=is_plain and count == 1)
-    if settings.algorithm in catalogue.PUBLISHED:
-        return Route(catalogue.solve)
-    if settings.algorithm == "cgp-numpy" or not is_plain or compiled.engine() is None:
+    is_plain = count == 1 and not (has_weights or has_caps)
+    if settings.algorithm != "cgp" or settings.options:
+        check_algorithm(settings, is_plain=is_plain)
+        if settings.algorithm != "cgp":
+            return NUMPY_LOOP if settings.algorithm == "cgp-numpy" else PUBLISHED
+    if compiled.engine() is None:
         return NUMPY_LOOP
-    if count > 1:
+    if is_plain and users == 1:
+        return SMALL_LINK if rx <= LANES_BEAT_LAPACK else LARGE_LINK
+    if count > 1 and not has_caps and count * max(users, 8) * rx * (rx + tx) > JOINT_TONES:
         return TONE_BY_TONE
-    # The engine gives each user a vector lane. With a few large users, LAPACK was measured to beat it from here on.
-    if users == 1 and rx > 8:
-        return CLOSED_FORM
-    if 1 < users <= 6 and 24 <= rx <= 2 * tx and rx * min(tx, users * rx) >= 1800:
-        return FEW_USERS
     return ENGINE
 
 
 def route_stack(stack: Stack, settings: Settings) -> Route:
-    return route((1, *stack.H.shape[-3:]), settings, is_plain=stack.weights is None and stack.caps is None)
+    return route(stack.H.shape[-4:], settings, has_weights=stack.weights is not None, has_caps=stack.caps is not None)
 
 
 def check_algorithm(settings: Settings, *, is_plain: bool) -> None:
@@ -68,52 +73,43 @@ def check_algorithm(settings: Settings, *, is_plain: bool) -> None:
 
 
 def solve_problem(problem: Problem, settings: Settings) -> Solution:
-    chosen = route(problem.H.shape, settings, is_plain=problem.plain)
+    channels, _, weights, caps = problem
+    solvers, _ = route(channels.H.shape, settings, has_weights=weights is not None, has_caps=caps is not None)
     if problem.is_futile:
         return closed_form.solve_futile(problem, settings)
-    if _has_equal_weights(problem) and settings.algorithm == "cgp" and not (settings.history or settings.verbose):
-        return _reweighted(solve_problem(problem._replace(weights=None), settings), problem)
     began = time.perf_counter()
-    solution = chosen.solve(problem, settings)
-    if solution.status != "stalled" or chosen.finish is None:
-        return solution
-    return _continued(solution, partial(chosen.finish, problem), settings, time.perf_counter() - began)
+    solution = solvers[0](problem, settings)
+    for solver in solvers[1:] if solution.status == "stalled" else ():
+        solution = _continued(solution, solver, settings, time.perf_counter() - began)
+        if solution.status != "stalled":
+            break
+    return solution
 
 
 def solve_stack(stack: Stack, settings: Settings, keep_Q: bool) -> Solutions:
-    """Solves a stack with one leading axis. Each problem gets the answer that it would get alone."""
+    """Solves a stack with one leading axis. A problem that is not finished with the others is solved alone."""
     solve_many = route_stack(stack, settings).solve_many
     if solve_many is not None and settings.time_limit == np.inf:
         solutions = solve_many(stack, settings, keep_Q)
     else:
         solutions = Solutions.blank(len(stack.H), stack, keep_Q)
     for row in np.flatnonzero(~solutions.is_optimal).tolist():
-        start = None if stack.start is None else stack.start[row, None]
+        settings.raise_if_cancelled()
+        start = None if stack.start is None else stack.start[row]
         solutions.put(row, solve_problem(stack.problem(row), settings._replace(start=start)))
     return solutions
 
 
-def _has_equal_weights(problem: Problem) -> bool:
-    return problem.weights is not None and bool(problem.weights.min() == problem.weights.max())
-
-
-def _reweighted(plain: Solution, problem: Problem) -> Solution:
-    weight = float(np.asarray(problem.weights)[0])
-    scaled = {field: weight * getattr(plain, field) for field in ("value", "upper_bound", "marginal")}
-    return plain._replace(problem=problem, **scaled)
-
-
-def _continued(first: Solution, finish: Callable[[Settings], Solution], settings: Settings, seconds: float) -> Solution:
-    """Runs `finish` from where `first` stalled, within what is left of the limits, and joins their records."""
+def _continued(first: Solution, solver: Solver, settings: Settings, seconds: float) -> Solution:
+    """Runs `solver` from where `first` stalled, within what is left of the limits, and joins their records."""
     iterations_left = settings.iteration_limit(MAX_ITERS) - first.iterations
     time_left = max(settings.time_limit - seconds, 0.0)
-    second = finish(settings._replace(start=first.Q, max_iters=iterations_left, time_limit=time_left))
+    second = solver(first.problem, settings._replace(start=first.Q, max_iters=iterations_left, time_limit=time_left))
+    if second.status == "stalled" and second.iterations == 0:
+        return first
     history = None
     if first.history is not None and second.history is not None:
         second.history.seconds += first.history.seconds[-1]
         history = np.concatenate([first.history[:-1], second.history]).view(np.recarray)
-    return second._replace(
-        iterations=first.iterations + second.iterations,
-        algorithm=f"{first.algorithm}+{second.algorithm}",
-        history=history,
-    )
+    algorithm = first.algorithm if second.algorithm == first.algorithm else f"{first.algorithm}+{second.algorithm}"
+    return second._replace(iterations=first.iterations + second.iterations, algorithm=algorithm, history=history)

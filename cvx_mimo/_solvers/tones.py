@@ -1,8 +1,8 @@
 """Tones under one budget: each is solved on the engine, and power moves between them until all have one marginal.
 
-A tone's *water level* is the reciprocal of its marginal rate λ. With n parallel streams it rises by 1/n for each unit
-of power, and in general n lies between 1 and the tone's streams. Each round draws that line through every tone, with n
-from the last two rounds, and water-fills over the lines.
+A tone's *water level* is the reciprocal of its marginal rate λ. With parallel streams whose weights add up to n, it
+rises by 1/n for each unit of power. Each round draws that line through every tone, with n from the last two rounds, and
+water-fills over the lines. The engine can also take all tones at once, but one at a time they stay in the cache.
 """
 
 from typing import NamedTuple
@@ -14,8 +14,8 @@ from cvx_mimo._core.certificate import ROUNDING, Certificate
 from cvx_mimo._core.problem import Problem
 from cvx_mimo._core.projection import project
 from cvx_mimo._core.solution import Settings, Solution
-from cvx_mimo._solvers.compiled import NAME, engine, like
-from cvx_mimo._solvers.driver import MAX_ITERS, Iterate, Iterates, drive
+from cvx_mimo._solvers.compiled import NAME, USUAL_ITERATIONS, engine, like, prepare
+from cvx_mimo._solvers.driver import Iterate, Iterates, drive
 
 MAX_ROUNDS = 30
 FIRST_TOL = 1e-3  # the first powers are a guess, and not worth solving for exactly
@@ -47,6 +47,7 @@ class Round(NamedTuple):
 
 
 def solve(problem: Problem, settings: Settings) -> Solution:
+    prepare(is_plain=problem.plain)
     return drive(problem, settings, NAME, _rounds(problem, settings))
 
 
@@ -55,24 +56,36 @@ def _rounds(problem: Problem, settings: Settings) -> Iterates:
     Q = None if settings.start is None else project(settings.start, problem.power)
     powers = _first_powers(problem, Q)
     tol = FIRST_TOL if Q is None else max(settings.tol / 10, LEAST_TOL)
-    streams = np.full(tones, float(problem.channels.most_streams))
+    weights = np.ones(H.shape[1]) if problem.weights is None else problem.weights
+    fewest, most = weights[problem.useful].min(), weights[problem.useful].max() * problem.channels.most_streams
+    streams = np.full(tones, most)
+    each_weights = None if problem.weights is None else np.tile(weights, (tones, 1))
     marginals_at_zero = np.full(tones, np.nan)
     previous = None
     for _ in range(MAX_ROUNDS):
-        found = engine().run_many(H, powers, tol, MAX_ITERS, Q)
+        found = engine().run_many(
+            H,
+            powers,
+            tol,
+            2 * USUAL_ITERATIONS,
+            start=Q,
+            weights=each_weights,
+            between_stretches=settings.raise_if_cancelled,
+        )
         on = powers > 0
         if not found.optimal[on].all():
             if previous is None:
                 yield Iterate(like(H, found.Q))
             return
         newly_off = ~on & np.isnan(marginals_at_zero)
-        marginals_at_zero[newly_off] = np.linalg.eigvalsh(H[newly_off] @ herm(H[newly_off])).max(axis=(1, 2), initial=0)
+        gains = np.linalg.eigvalsh(H[newly_off] @ herm(H[newly_off]))[..., -1]
+        marginals_at_zero[newly_off] = (weights * gains).max(axis=1)
         marginals = np.where(on, found.marginal, marginals_at_zero)
         current = Round(powers, marginals, tol * found.value / np.where(on, powers, 1), float(found.value.sum()))
         yield Iterate(like(H, found.Q), proof=current.proof)
 
         if previous is not None:
-            _update_streams(streams, previous, current, problem.channels.most_streams)
+            _update_streams(streams, previous, current, (fewest, most))
         powers = _water_fill(current, streams, problem.power)
         Q = found.Q * np.divide(powers, current.powers, out=np.zeros(tones), where=on)[:, None, None, None]
         tol, previous = _next_tol(tol, current, settings.tol), current
@@ -84,12 +97,12 @@ def _first_powers(problem: Problem, start: Array | None) -> Array:
     return shares * (problem.power / shares.sum())
 
 
-def _update_streams(streams: Array, previous: Round, current: Round, most: int) -> None:
+def _update_streams(streams: Array, previous: Round, current: Round, bounds: tuple[float, float]) -> None:
     """The secant rule, for the tones whose level has moved by clearly more than its error."""
     added, risen = current.powers - previous.powers, current.levels - previous.levels
     level_errors = (previous.errors + current.errors) * current.levels**2
     clear = (added * risen > 0) & (np.abs(risen) > 10 * level_errors)
-    streams[clear] = np.clip(added[clear] / risen[clear], 1, most)
+    streams[clear] = np.clip(added[clear] / risen[clear], *bounds)
 
 
 def _water_fill(current: Round, streams: Array, power: float) -> Array:

@@ -21,7 +21,7 @@ from cvx_mimo._engine.workspace import blocks_for
 def entry(count):
     return blocks_for(count)
 
-print(compile_entry_point(entry, "int64(int64)")(20))
+print(compile_entry_point(entry, "int64(int64)", "a test")(20))
 """
 
 

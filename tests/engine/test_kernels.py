@@ -9,7 +9,7 @@ from support import run_python
 
 from cvx_mimo._engine import linalg
 from cvx_mimo._engine.jit import compile_entry_point
-from cvx_mimo._engine.lanes import LANES, complex_array, where
+from cvx_mimo._engine.lanes import LANES, complex_array, splat, where
 
 MULTIPLY, ROW_PRODUCTS, OUTER_PRODUCTS, FACTOR_AND_WHITEN, EXCEEDS, JACOBI = range(6)
 SIDE = 2 * LANES  # of the room for each operand
@@ -38,7 +38,7 @@ def apply(kernel, operands, memory, rx, tx):
         number = linalg.factor_identity_plus(S, tx)
         linalg.whiten(X[0], S, X[2], rx, tx)
     elif kernel == EXCEEDS:
-        X[2, 0, 0] = where(linalg.exceeds(X[0], 1.0, X[1], rx), 1.0, 0.0)
+        X[2, 0, 0] = where(linalg.exceeds(X[0], splat(1.0), X[1], rx), 1.0, 0.0)
     else:
         for _ in range(10):
             linalg.jacobi_sweep(X, other_blocks(memory), 1, rx)
@@ -58,7 +58,9 @@ def other_blocks(memory):
 
 @pytest.fixture(scope="module")
 def run():
-    compiled = compile_entry_point(apply, "float64(int64, complex128[:, :, :, ::1], float64[::1], int64, int64)")
+    compiled = compile_entry_point(
+        apply, "float64(int64, complex128[:, :, :, ::1], float64[::1], int64, int64)", "a test"
+    )
 
     def call(kernel, rx, tx, *given):
         operands = np.zeros((3, LANES, SIDE, SIDE), complex)
