@@ -85,10 +85,9 @@ def identify_face(work: Workspace, weights: Weights | None, face: Face) -> None:
                 face.remainder[k, a, b] = G[k, a, b]
                 face.step[k, a, b] = 0.0
                 face.direction[k, a, b] = 0.0
-            excess = G[k, a, a].real - price
-            if weights is not None:
-                excess = excess * (G[k, a, a].real / maximum(price, UNDERFLOW_GUARD))
-            face.remainder[k, a, a] = excess
+            # Newton's method is applied to 1/price − 1/g, which for a lone stream is linear in its power.
+            g = G[k, a, a].real
+            face.remainder[k, a, a] = (g - price) * (g / maximum(price, UNDERFLOW_GUARD))
             face.mobility[k] += face.preconditioner[k, a, a]
 
 
@@ -149,7 +148,7 @@ def _aim_at_face(work: Workspace, caps: Caps | None, face: Face) -> bool:
     return emptied > 0
 
 
-@kernel
+@leaf
 def _balance_remainder(work: Workspace, caps: Caps | None, face: Face) -> tuple[float, float]:
     """Takes the multipliers out of the remainder; returns its squared preconditioned norm, and its error.
 
@@ -180,7 +179,7 @@ def _balance_remainder(work: Workspace, caps: Caps | None, face: Face) -> tuple[
     return total(size), total(error)
 
 
-@kernel
+@leaf
 def _deflect(face: Face, momentum: float, blocks: int, rx: int) -> None:
     d = face.direction
     for k in range(blocks):
@@ -189,7 +188,7 @@ def _deflect(face: Face, momentum: float, blocks: int, rx: int) -> None:
                 d[k, a, b] = face.preconditioner[k, a, b] * face.remainder[k, a, b] + momentum * d[k, a, b]
 
 
-@kernel
+@leaf
 def _add_shift(face: Face, blocks: int, rx: int) -> float:
     """Completes the product; returns the curvature along the direction."""
     d, product = face.direction, face.product
@@ -226,7 +225,7 @@ def _stop_at_first_zero(work: Workspace, face: Face, length: float) -> tuple[flo
     return 1.0 / rate, True
 
 
-@kernel
+@leaf
 def _move(face: Face, length: float, blocks: int, rx: int) -> None:
     for k in range(blocks):
         for a in range(face.ranks.at[k]):

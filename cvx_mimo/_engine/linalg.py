@@ -4,7 +4,19 @@ import math
 from typing import TypeAlias
 
 from cvx_mimo._engine.jit import HAS_ROOM_FOR_FOUR, kernel, leaf
-from cvx_mimo._engine.lanes import LANES, LaneArray, Lanes, abs2, add_product, conj, maximum, splat, sqrt, total, where
+from cvx_mimo._engine.lanes import (
+    LANES,
+    LaneArray,
+    Lanes,
+    abs2,
+    add_product,
+    conj,
+    four_totals,
+    maximum,
+    splat,
+    sqrt,
+    where,
+)
 
 UNDERFLOW_GUARD = 1e-140  # its square is still a normal number
 OVERFLOW_GUARD = 1e100
@@ -123,12 +135,12 @@ def sum_outer_products(Z: LaneArray, Y: LaneArray, count: int, S: LaneArray, tx:
         h, i = 2 * pair, min(2 * pair + 1, tx - 1)
         for other in range(pair + 1):
             j, k = 2 * other, min(2 * other + 1, tx - 1)
-            hj, ij, hk, ik = four_dots(Y[j], Y[k], Z[h], Z[i], count)
-            _set_mirrored(S, h, j, total(hj))
-            _set_mirrored(S, i, j, total(ij))
-            _set_mirrored(S, i, k, total(ik))
+            hj, ij, hk, ik = four_totals(four_dots(Y[j], Y[k], Z[h], Z[i], count))
+            _set_mirrored(S, h, j, hj)
+            _set_mirrored(S, i, j, ij)
+            _set_mirrored(S, i, k, ik)
             if other < pair:
-                _set_mirrored(S, h, k, total(hk))
+                _set_mirrored(S, h, k, hk)
 
 
 @leaf

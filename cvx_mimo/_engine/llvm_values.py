@@ -211,6 +211,25 @@ def _largest(b: ir.IRBuilder, x: Parts) -> Parts:
     return [_call(b, f"llvm.vector.reduce.fmax.v{LANES}f64", VECTOR.element, x[0], fastmath=("nnan",))]
 
 
+@type_callable(lanes.four_totals)
+def _type_four_totals(context: Any) -> Callable[[types.Type], types.Type]:
+    return lambda four: types.UniTuple(types.complex128, 4) if four == types.UniTuple(COMPLEX, 4) else None
+
+
+@lower_builtin(lanes.four_totals, types.UniTuple)
+def _four_totals(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
+    """Each round packs two vectors into one and adds neighbours, until lane i holds the sum of vector i."""
+    parts = [part for value in cgutils.unpack_tuple(builder, args[0]) for part in split(builder, COMPLEX, value)]
+    for run in (1, 2, 4):
+        lower = [lane + (LANES - run) * (lane // run % 2) for lane in range(LANES)]
+        masks = [ir.Constant(ir.VectorType(INT32, LANES), [lane + shift for lane in lower]) for shift in (0, run)]
+        pairs = zip(parts[::2], parts[1::2], strict=True)
+        parts = [builder.fadd(*(builder.shuffle_vector(x, y, mask) for mask in masks)) for x, y in pairs]
+    sums = [builder.extract_element(parts[0], INT32(lane)) for lane in range(LANES)]
+    numbers = [join(builder, sums[lane : lane + 2]) for lane in range(0, LANES, 2)]
+    return context.make_tuple(builder, signature.return_type, numbers)
+
+
 @type_callable(lanes.splat)
 def _type_splat(context: Any) -> Callable[[types.Type], types.Type]:
     return lambda x: {types.float64: REAL, types.complex128: COMPLEX}.get(x)

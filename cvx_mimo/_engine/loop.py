@@ -13,7 +13,7 @@ from cvx_mimo._engine.objective import evaluate, rotate_channels, update_gradien
 from cvx_mimo._engine.pricing import next_slope, price_members, violators_inside, violators_outside
 from cvx_mimo._engine.projection import aim, diagonalise, remember_point, spend_all, water_fill
 from cvx_mimo._engine.start import start_cold, start_from
-from cvx_mimo._engine.working_set import admit_best, keep_powered, seat_members
+from cvx_mimo._engine.working_set import admit_best, is_scattered, seat_members, sort_by_rank
 from cvx_mimo._engine.workspace import (
     BROKEN,
     CROWDED,
@@ -36,7 +36,7 @@ GRADING_GAIN = 1e13  # rounding in S reaches a thousandth of tol once a user's g
 
 # These were tuned by trial, and change only the speed.
 DAMPING = 0.3
-FIRST_THRESHOLD = 0.1
+FIRST_THRESHOLD = 0.3
 BACKTRACK, MAX_TRIALS = 0.3, 30
 VALUE_NOISE = 1e-13  # a relative fall in F that a step may cause: near the optimum, F cannot rank points
 LEAST_GAIN = 0.02
@@ -197,6 +197,11 @@ def _iterate(work: Workspace, weights: Weights | None, caps: Caps | None, face: 
     state.best_residual = min(residual, state.best_residual) if on_face else math.inf
     state.value = value
     state.iterations += 1
+    if not state.is_weighted and is_scattered(work):
+        remember_point(work)
+        sort_by_rank(work, 0)
+        seat_members(work, weights, caps)
+        rotate_channels(work)
 
 
 @kernel
@@ -204,7 +209,7 @@ def _regroup(work: Workspace, weights: Weights | None, caps: Caps | None) -> boo
     """Replaces idle members by the best newcomers, at most doubling the set; False if none fits."""
     state = work.state
     remember_point(work)
-    keep_powered(work)
+    sort_by_rank(work, 1)
     kept = state.members
     if kept < work.room:
         admit_best(work, min(state.newcomers, max(kept, LANES)))

@@ -58,7 +58,7 @@ def stiffness(work: Workspace, weights: Weights | None, k: int, a: int, b: int) 
     return work.G[k, a, a].real * work.G[k, b, b].real
 
 
-@kernel
+@leaf
 def hessian_product(work: Workspace, weights: Weights | None, face: Face) -> None:
     """Sets `face.product` to the fall of G along `face.direction`."""
     work.state.products += 1

@@ -10,7 +10,7 @@ from cvx_mimo._engine.lanes import LANES, Lanes, maximum, minimum, splat, total,
 from cvx_mimo._engine.linalg import row_products
 from cvx_mimo._engine.pricing import top_eigenvalue_bound
 from cvx_mimo._engine.projection import diagonalise, remember_point, spend_all, water_fill
-from cvx_mimo._engine.working_set import NEWCOMER, admit_best, cutoffs, keep_powered, seat_members
+from cvx_mimo._engine.working_set import NEWCOMER, admit_best, cutoffs, seat_members, sort_by_rank
 from cvx_mimo._engine.workspace import Caps, Weights, Workspace, blocks_for
 
 FULL_SWEEPS = 12
@@ -45,7 +45,7 @@ def start_from(work: Workspace, weights: Weights | None, caps: Caps | None, star
     if not _project(work, caps, 0.0):
         return False
     remember_point(work)
-    keep_powered(work)
+    sort_by_rank(work, 1)
     seat_members(work, weights, caps)
     return True
 

@@ -1,7 +1,7 @@
 """Chooses the few users that the iteration works on. Without caps, some optimum has at most tx² streams a tone."""
 
-from cvx_mimo._engine.jit import kernel
-from cvx_mimo._engine.lanes import LANES, LaneArray, largest, maximum, splat, total, where
+from cvx_mimo._engine.jit import kernel, leaf
+from cvx_mimo._engine.lanes import LANES, LaneArray, Lanes, largest, maximum, splat, total, where
 from cvx_mimo._engine.workspace import Caps, Weights, Workspace, blocks_for
 
 BISECTIONS = 40
@@ -29,17 +29,37 @@ def cutoffs(values: LaneArray, blocks: int, wanted: int) -> tuple[float, float]:
     return low, high
 
 
+@leaf
+def _ranks(work: Workspace, k: int) -> Lanes:
+    """For block k of the members: the leading streams that have power on any tone."""
+    ranks = splat(0.0)
+    for a in range(work.rx):
+        for tone in range(work.tones):
+            ranks = where(work.p[tone * work.state.width + k, a] > 0.0, a + 1.0, ranks)
+    return ranks
+
+
 @kernel
-def keep_powered(work: Workspace) -> None:
-    """Drops the members without power, and sorts the rest by rank so that a block's lanes are alike."""
+def is_scattered(work: Workspace) -> bool:
+    """Whether sorting the members would save much. A block costs as much as the lane with the most streams."""
+    now, best = 0, 0
+    for rank in range(work.rx):
+        members = 0
+        for k in range(work.state.width if work.state.width > 2 else 0):
+            count = total(_ranks(work, k) > rank + 0.0)
+            now, members = now + (count > 0), members + count
+        best += blocks_for(members)
+    return now - best > max(1, now // 6)
+
+
+@kernel
+def sort_by_rank(work: Workspace, least: int) -> None:
+    """Sorts the members so that a block's lanes are alike, and drops those with fewer than `least` streams."""
     rx, state, ranks = work.rx, work.state, work.ranking
     for k in range(state.width):
-        ranks[k] = 0.0
-        for a in range(rx):
-            for block in range(k, state.blocks, state.width):
-                ranks[k] = where(work.old_p[block, a] > 0.0, a + 1.0, ranks[k])
+        ranks[k] = _ranks(work, k)
     kept = 0
-    for rank in range(rx, 0, -1):
+    for rank in range(rx, least - 1, -1):
         for slot in range(state.members):
             if ranks.at[slot] == rank:
                 work.old_slot.at[kept] = slot
