@@ -9,7 +9,7 @@ from cvx_mimo._engine.caps import hold_at_caps, share_by_group
 from cvx_mimo._engine.jit import kernel, leaf
 from cvx_mimo._engine.lanes import Lanes, abs2, conj, largest, maximum, minimum, splat, total, where
 from cvx_mimo._engine.linalg import UNDERFLOW_GUARD
-from cvx_mimo._engine.objective import hessian_product, stiffness
+from cvx_mimo._engine.objective import hessian_product, prepare_products, stiffness
 from cvx_mimo._engine.workspace import Caps, Face, Weights, Workspace
 
 MAX_PRODUCTS = 300
@@ -95,6 +95,7 @@ def identify_face(work: Workspace, weights: Weights | None, face: Face) -> None:
 def solve_on_face(work: Workspace, weights: Weights | None, caps: Caps | None, face: Face, accuracy: float) -> None:
     """Sets `face.step`, to a relative residual of `accuracy`."""
     blocks, rx = work.state.blocks, work.rx
+    prepare_products(work, weights, face)
     # The first move is forced: it hands the power of the streams that are off to those that are on.
     forced = _aim_at_face(work, caps, face)
     target, size, restart = -1.0, 0.0, True
@@ -109,6 +110,8 @@ def solve_on_face(work: Workspace, weights: Weights | None, caps: Caps | None, f
             _deflect(face, 0.0 if restart else size / previous, blocks, rx)
         hessian_product(work, weights, face)
         curvature = _add_shift(face, blocks, rx)
+        if not (forced or curvature > 0.0):  # rounding has swamped a nearly flat direction
+            return
         length, restart = 1.0 if forced else size / curvature, forced
         if work.state.careful and not forced:
             length, restart = _stop_at_first_zero(work, face, length)

@@ -20,7 +20,21 @@ Memory: TypeAlias = NDArray[np.float64]
 
 def splat(x: complex) -> Lanes:
     """The same number in every lane."""
-    return np.full(LANES, x)
+    return np.full(2 * LANES if isinstance(x, np.complex64) else LANES, x)
+
+
+def zeros_like(x: Lanes) -> Lanes:
+    return np.zeros_like(x)
+
+
+def narrow(x: Lanes, y: Lanes) -> Lanes:
+    """Two complex values side by side in single precision, where sixteen lanes cost no more than eight."""
+    return np.concatenate([x, y]).astype(np.complex64)
+
+
+def widen(x: Lanes) -> tuple[Lanes, Lanes]:
+    """The reverse of `narrow`."""
+    return x[:LANES].astype(complex), x[LANES:].astype(complex)
 
 
 def conj(x: Any) -> Any:
@@ -95,15 +109,15 @@ class Entries:
         self.data = data
 
     def __getitem__(self, index: int | tuple[int, ...]) -> Any:
-        return self.data[self._locate(index)].item()
+        entry = self.data[self._locate(index)]
+        return entry if self.data.dtype == np.complex64 else entry.item()
 
     def __setitem__(self, index: int | tuple[int, ...], value: complex) -> None:
         self.data[self._locate(index)] = value
 
-    @staticmethod
-    def _locate(index: int | tuple[int, ...]) -> tuple[int, ...]:
+    def _locate(self, index: int | tuple[int, ...]) -> tuple[int, ...]:
         item, *rest = _never_negative(index)
-        return (item // LANES, *rest, item % LANES)
+        return (item // self.data.shape[-1], *rest, item % self.data.shape[-1])
 
 
 def _never_negative(index: int | tuple[int, ...]) -> tuple[int, ...]:
@@ -117,16 +131,22 @@ def _never_negative(index: int | tuple[int, ...]) -> tuple[int, ...]:
 def _carve(memory: Memory, used: int, shape: tuple[int, ...], dtype: type) -> tuple[LaneArray, int]:
     # An odd last axis keeps the columns of a power-of-two matrix out of one another's cache sets.
     pitch = shape[-1] + (shape[-1] % LANES == 0)
-    end = used + math.prod(shape[:-1]) * pitch * LANES * np.dtype(dtype).itemsize // memory.itemsize
+    lanes = 2 * LANES if dtype is np.complex64 else LANES
+    end = used + math.prod(shape[:-1]) * pitch * lanes * np.dtype(dtype).itemsize // memory.itemsize
     if end > memory.size:  # the caller is only measuring
         return LaneArray(memory[:0]), end
-    data: NDArray[Any] = memory[used:end].view(dtype).reshape(*shape[:-1], pitch, LANES)
+    data: NDArray[Any] = memory[used:end].view(dtype).reshape(*shape[:-1], pitch, lanes)
     return LaneArray(data[..., : shape[-1], :]), end
 
 
 def complex_array(memory: Memory, used: int, shape: tuple[int, ...]) -> tuple[LaneArray, int]:
     """An array of `shape` lanes after the first `used` words of `memory`, and the words now used."""
     return _carve(memory, used, shape, np.complex128)
+
+
+def narrow_array(memory: Memory, used: int, shape: tuple[int, ...]) -> tuple[LaneArray, int]:
+    """For what `narrow` returns. Its blocks hold sixteen items."""
+    return _carve(memory, used, shape, np.complex64)
 
 
 def real_array(memory: Memory, used: int, shape: tuple[int, ...]) -> tuple[LaneArray, int]:

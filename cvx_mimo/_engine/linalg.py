@@ -16,6 +16,7 @@ from cvx_mimo._engine.lanes import (
     splat,
     sqrt,
     where,
+    zeros_like,
 )
 
 UNDERFLOW_GUARD = 1e-140  # its square is still a normal number
@@ -39,7 +40,7 @@ def two_dots(x: LaneArray, y: LaneArray, z: LaneArray, length: int) -> tuple[Lan
 
     With an odd number of sums to make, callers make the last one twice.
     """
-    first, second = splat(0j), splat(0j)
+    first = second = zeros_like(x[0])
     for t in range(length):
         first, second = add_product(first, x[t], conj(y[t])), add_product(second, x[t], conj(z[t]))
     return first, second
@@ -50,7 +51,7 @@ def four_dots(w: LaneArray, x: LaneArray, y: LaneArray, z: LaneArray, length: in
     """w yᴴ, w zᴴ, x yᴴ and x zᴴ."""
     if not HAS_ROOM_FOR_FOUR:
         return two_dots(w, y, z, length) + two_dots(x, y, z, length)
-    wy, wz, xy, xz = splat(0j), splat(0j), splat(0j), splat(0j)
+    wy = wz = xy = xz = zeros_like(x[0])
     for t in range(length):
         wy, wz = add_product(wy, w[t], conj(y[t])), add_product(wz, w[t], conj(z[t]))
         xy, xz = add_product(xy, x[t], conj(y[t])), add_product(xz, x[t], conj(z[t]))
@@ -59,7 +60,7 @@ def four_dots(w: LaneArray, x: LaneArray, y: LaneArray, z: LaneArray, length: in
 
 @leaf
 def _two_columns(x: LaneArray, M: LaneArray, i: int, start: int, stop: int) -> tuple[Lanes, Lanes]:
-    first, second = splat(0j), splat(0j)
+    first = second = zeros_like(x[0])
     for t in range(start, stop):
         first = add_product(first, x[t], conj(splat(M.at[i, t])))
         second = add_product(second, x[t], conj(splat(M.at[i + 1, t])))
@@ -74,7 +75,7 @@ def four_columns(x: LaneArray, M: LaneArray, i: int, start: int, stop: int) -> F
     """
     if not HAS_ROOM_FOR_FOUR:
         return _two_columns(x, M, i, start, stop) + _two_columns(x, M, i + 2, start, stop)
-    first, second, third, fourth = splat(0j), splat(0j), splat(0j), splat(0j)
+    first = second = third = fourth = zeros_like(x[0])
     for t in range(start, stop):
         first = add_product(first, x[t], conj(splat(M.at[i, t])))
         second = add_product(second, x[t], conj(splat(M.at[i + 1, t])))
@@ -129,8 +130,9 @@ def row_products(A: LaneArray, B: LaneArray, out: LaneArray, rows: int, rx: int,
 @kernel
 def sum_outer_products(Z: LaneArray, Y: LaneArray, count: int, S: LaneArray, tx: int) -> None:
     """S = Σ zᴴ y over all lanes of the first `count` columns of Z and Y; the sum must be Hermitian."""
-    for j in range(tx):
-        S[(tx - 1) // LANES, j] = 0.0  # the lanes past tx
+    for i in range(tx, (tx + 3) // 4 * 4):  # `four_columns` reads these rows too
+        for j in range(tx):
+            S.at[i, j] = 0j
     for pair in range((tx + 1) // 2):
         h, i = 2 * pair, min(2 * pair + 1, tx - 1)
         for other in range(pair + 1):

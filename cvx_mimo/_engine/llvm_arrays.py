@@ -14,10 +14,10 @@ from numba.extending import lower_builtin, lower_getattr, models, register_model
 
 from cvx_mimo._engine import lanes
 from cvx_mimo._engine.lanes import LANES
-from cvx_mimo._engine.llvm_values import COMPLEX, REAL, VECTOR, is_complex, join, split, vectors, widened
+from cvx_mimo._engine.llvm_values import LANES_OF, is_complex, join, split, vectors, widened
 
 INT = ir.IntType(64)
-WORD_BYTES = 8
+WORD_BYTES, NUMBER_BYTES = 8, 4
 ALIGNMENT = LANES * WORD_BYTES  # a vector that straddles two cache lines costs two loads
 
 
@@ -28,12 +28,13 @@ class ArrayType(types.Type):
         super().__init__(f"{'Entries' if single else 'Lanes'}{ndim}d_{number}")
         self.number, self.ndim, self.single = number, ndim, single
         self.parts = 2 if is_complex(number) else 1
+        self.lanes = 2 * LANES if number == types.complex64 else LANES
 
     def indexed(self, index: types.Type) -> types.Type | None:
         """The type of ``self[index]``."""
         left = self.ndim - (len(index) if isinstance(index, types.BaseTuple) else 1)
         if left == 0:
-            return self.number if self.single else {types.float64: REAL, types.complex128: COMPLEX}[self.number]
+            return self.number if self.single else LANES_OF[self.number]
         return ArrayType(self.number, left) if left > 0 and not self.single else None
 
 
@@ -79,8 +80,9 @@ def _locate(builder: ir.IRBuilder, signature: Any, args: Any) -> tuple[ir.Value,
     data, *strides = (builder.extract_value(args[0], i) for i in range(kind.ndim))
     index = cgutils.unpack_tuple(builder, args[1]) if isinstance(index_kind, types.BaseTuple) else [args[1]]
     if kind.single:
-        data = builder.gep(data, [builder.urem(index[0], INT(LANES))], inbounds=True)
-        index[0] = builder.udiv(index[0], INT(LANES))
+        numbers = builder.bitcast(data, ir.IntType(64 * LANES // kind.lanes).as_pointer())
+        lane = builder.gep(numbers, [builder.urem(index[0], INT(kind.lanes))], inbounds=True)
+        data, index[0] = builder.bitcast(lane, data.type), builder.udiv(index[0], INT(kind.lanes))
     for position, stride in zip(index, [*strides, INT(kind.parts * LANES)], strict=False):
         data = builder.gep(data, [builder.mul(position, stride)], inbounds=True)
     return data, strides[len(index) :]
@@ -89,7 +91,7 @@ def _locate(builder: ir.IRBuilder, signature: Any, args: Any) -> tuple[ir.Value,
 def _pointers(context: Any, builder: ir.IRBuilder, kind: ArrayType, data: ir.Value) -> list[ir.Value]:
     """Where the real part lies, and the imaginary part if there is one."""
     number = context.get_value_type(getattr(kind.number, "underlying_float", kind.number))
-    pointer = (number if kind.single else VECTOR).as_pointer()
+    pointer = (number if kind.single else LANES_OF[kind.number].vector).as_pointer()
     return [builder.bitcast(builder.gep(data, [INT(i * LANES)], inbounds=True), pointer) for i in range(kind.parts)]
 
 
@@ -99,16 +101,19 @@ def _load(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.
     if isinstance(signature.return_type, ArrayType):
         return cgutils.make_anonymous_struct(builder, [data, *strides])
     pointers = _pointers(context, builder, signature.args[0], data)
-    return join(builder, [builder.load(pointer, align=WORD_BYTES) for pointer in pointers])
+    return join(builder, [builder.load(pointer, align=NUMBER_BYTES) for pointer in pointers])
 
 
 @lower_builtin(operator.setitem, ArrayType, types.Any, types.Any)
 def _store(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
     kind, _, value_kind = signature.args
-    parts = widened((split if kind.single else vectors)(builder, value_kind, args[2]), kind.parts)
+    if kind.single:
+        parts = split(builder, value_kind, args[2])
+    else:
+        parts = widened(vectors(builder, value_kind, args[2], LANES_OF[kind.number].vector), kind.parts)
     pointers = _pointers(context, builder, kind, _locate(builder, signature, args)[0])
     for part, pointer in zip(parts, pointers, strict=True):
-        builder.store(part, pointer, align=WORD_BYTES)
+        builder.store(part, pointer, align=NUMBER_BYTES)
     return context.get_dummy_value()
 
 
@@ -136,5 +141,6 @@ def _register_carving(function: Any, number: types.Number) -> None:
 
 
 _register_carving(lanes.complex_array, types.complex128)
+_register_carving(lanes.narrow_array, types.complex64)
 _register_carving(lanes.real_array, types.float64)
 _register_carving(lanes.index_array, types.int64)

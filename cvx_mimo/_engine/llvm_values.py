@@ -5,7 +5,7 @@ works on such *parts*: a list of one or two vectors. LLVM fits the vectors to wh
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 from llvmlite import ir
@@ -20,7 +20,7 @@ Parts: TypeAlias = list[ir.Value]
 
 INT32 = ir.IntType(32)
 VECTOR = ir.VectorType(ir.DoubleType(), LANES)
-ZERO = ir.Constant(VECTOR, [0.0] * LANES)
+NARROW_VECTOR = ir.VectorType(ir.FloatType(), 2 * LANES)
 FUSE = ("contract",)  # allows fused multiply-adds, and no other liberty with rounding
 
 
@@ -35,12 +35,15 @@ class VectorLanes(LanesType):
 
 
 class ComplexLanes(LanesType):
-    pass
+    def __init__(self, name: str, part: VectorLanes) -> None:
+        super().__init__(name)
+        self.part, self.vector = part, part.vector
 
 
-REAL = VectorLanes("RealLanes", VECTOR)
+REAL, NARROW_REAL = VectorLanes("RealLanes", VECTOR), VectorLanes("NarrowRealLanes", NARROW_VECTOR)
+COMPLEX, NARROW_COMPLEX = ComplexLanes("ComplexLanes", REAL), ComplexLanes("NarrowComplexLanes", NARROW_REAL)
 MASK = VectorLanes("MaskLanes", ir.VectorType(ir.IntType(1), LANES))
-COMPLEX = ComplexLanes("ComplexLanes")
+LANES_OF = {types.float64: REAL, types.complex128: COMPLEX, types.complex64: NARROW_COMPLEX}
 
 
 @register_model(VectorLanes)
@@ -52,7 +55,7 @@ class _VectorModel(models.PrimitiveModel):
 @register_model(ComplexLanes)
 class _ComplexModel(models.StructModel):
     def __init__(self, manager: Any, kind: ComplexLanes) -> None:
-        super().__init__(manager, kind, [("real", REAL), ("imag", REAL)])
+        super().__init__(manager, kind, [("real", kind.part), ("imag", kind.part)])
 
 
 make_attribute_wrapper(ComplexLanes, "real", "real")
@@ -60,7 +63,11 @@ make_attribute_wrapper(ComplexLanes, "imag", "imag")
 
 
 def is_complex(kind: types.Type) -> bool:
-    return kind in (COMPLEX, types.complex128)
+    return isinstance(kind, ComplexLanes | types.Complex)
+
+
+def _is_narrow(*kinds: types.Type) -> bool:
+    return NARROW_REAL in kinds or NARROW_COMPLEX in kinds
 
 
 def split(builder: ir.IRBuilder, kind: types.Type, value: ir.Value) -> Parts:
@@ -71,17 +78,23 @@ def join(builder: ir.IRBuilder, parts: Parts) -> ir.Value:
     return parts[0] if len(parts) == 1 else cgutils.make_anonymous_struct(builder, parts)
 
 
-def vectors(builder: ir.IRBuilder, kind: types.Type, value: ir.Value) -> Parts:
-    """The parts of lanes, or of a number copied to every lane."""
-    parts = split(builder, kind, value)
+def vectors(builder: ir.IRBuilder, kind: types.Type, value: ir.Value, vector: ir.VectorType) -> Parts:
+    """The parts of lanes, or of a number copied to every lane of such a `vector`."""
+    parts, zero = split(builder, kind, value), vector(None)
     if isinstance(kind, LanesType):
         return parts
-    first_lane = ir.Constant(ir.VectorType(INT32, LANES), [0] * LANES)
-    return [builder.shuffle_vector(builder.insert_element(ZERO, x, INT32(0)), ZERO, first_lane) for x in parts]
+    parts = [x if x.type == vector.element else builder.fptrunc(x, vector.element) for x in parts]
+    first_lane = _indices([0] * vector.count)
+    return [builder.shuffle_vector(builder.insert_element(zero, x, INT32(0)), zero, first_lane) for x in parts]
 
 
 def widened(parts: Parts, count: int) -> Parts:
-    return parts + [ZERO] * (count - len(parts))
+    """With an imaginary part of zero, if `count` parts are wanted and there is none."""
+    return parts + [parts[0].type(None) for _ in range(count - len(parts))]
+
+
+def _indices(lanes: Sequence[int]) -> ir.Constant:
+    return ir.Constant(ir.VectorType(INT32, len(lanes)), list(lanes))
 
 
 def _call(builder: ir.IRBuilder, name: str, returns: ir.Type, *args: ir.Value, **flags: Any) -> ir.Value:
@@ -100,7 +113,8 @@ def _rule(*functions: Any, returns: Callable[..., types.Type]) -> Callable[[Call
             return returns(*kinds) if known and any(isinstance(k, LanesType) for k in kinds) else None
 
         def lower(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
-            parts = [vectors(builder, k, x) for k, x in zip(signature.args, args, strict=True)]
+            vector = NARROW_VECTOR if _is_narrow(*signature.args) else VECTOR
+            parts = [vectors(builder, k, x, vector) for k, x in zip(signature.args, args, strict=True)]
             return join(builder, rule(builder, *parts))
 
         # Numba reads the arity from a typer's own signature.
@@ -120,7 +134,9 @@ def _rule(*functions: Any, returns: Callable[..., types.Type]) -> Callable[[Call
 
 
 def _widest(*kinds: types.Type) -> types.Type:
-    return COMPLEX if any(map(is_complex, kinds)) else REAL
+    if any(map(is_complex, kinds)):
+        return NARROW_COMPLEX if _is_narrow(*kinds) else COMPLEX
+    return NARROW_REAL if _is_narrow(*kinds) else REAL
 
 
 def _real_only(result: types.Type) -> Callable[..., types.Type]:
@@ -145,10 +161,11 @@ def _multiply(b: ir.IRBuilder, x: Parts, y: Parts) -> Parts:
     return [b.fsub(terms[0], terms[3], flags=FUSE), b.fadd(terms[1], terms[2], flags=FUSE)]
 
 
-@_rule(lanes.add_product, returns=lambda *kinds: COMPLEX if set(kinds) == {COMPLEX} else None)
+@_rule(lanes.add_product, returns=lambda acc, x, y: acc if acc == x == y and is_complex(acc) else None)
 def _add_product(b: ir.IRBuilder, acc: Parts, x: Parts, y: Parts) -> Parts:
     def fused(p: ir.Value, q: ir.Value, addend: ir.Value) -> ir.Value:
-        return _call(b, f"llvm.fmuladd.v{LANES}f64", VECTOR, p, q, addend)
+        bits = 64 if p.type == VECTOR else 32
+        return _call(b, f"llvm.fmuladd.v{p.type.count}f{bits}", p.type, p, q, addend)
 
     return [fused(b.fneg(x[1]), y[1], fused(x[0], y[0], acc[0])), fused(x[1], y[0], fused(x[0], y[1], acc[1]))]
 
@@ -211,30 +228,60 @@ def _largest(b: ir.IRBuilder, x: Parts) -> Parts:
     return [_call(b, f"llvm.vector.reduce.fmax.v{LANES}f64", VECTOR.element, x[0], fastmath=("nnan",))]
 
 
+@_rule(lanes.zeros_like, returns=lambda x: x)
+def _zeros_like(b: ir.IRBuilder, x: Parts) -> Parts:
+    return [p.type(None) for p in x]
+
+
+@_rule(lanes.narrow, returns=lambda x, y: NARROW_COMPLEX if x == y == COMPLEX else None)
+def _narrow(b: ir.IRBuilder, x: Parts, y: Parts) -> Parts:
+    both = _indices(range(2 * LANES))
+    return [b.fptrunc(b.shuffle_vector(p, q, both), NARROW_VECTOR) for p, q in zip(x, y, strict=True)]
+
+
+@type_callable(lanes.widen)
+def _type_widen(context: Any) -> Callable[[types.Type], types.Type]:
+    return lambda x: types.UniTuple(COMPLEX, 2) if x == NARROW_COMPLEX else None
+
+
+@lower_builtin(lanes.widen, ComplexLanes)
+def _widen(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
+    parts, halves = split(builder, NARROW_COMPLEX, args[0]), []
+    for half in (range(LANES), range(LANES, 2 * LANES)):
+        halves.append(
+            join(builder, [builder.fpext(builder.shuffle_vector(p, p, _indices(half)), VECTOR) for p in parts])
+        )
+    return context.make_tuple(builder, signature.return_type, halves)
+
+
 @type_callable(lanes.four_totals)
 def _type_four_totals(context: Any) -> Callable[[types.Type], types.Type]:
-    return lambda four: types.UniTuple(types.complex128, 4) if four == types.UniTuple(COMPLEX, 4) else None
+    return lambda four: types.UniTuple(types.complex128 if four.dtype == COMPLEX else types.complex64, 4)
 
 
 @lower_builtin(lanes.four_totals, types.UniTuple)
 def _four_totals(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
     """Each round packs two vectors into one and adds neighbours, until lane i holds the sum of vector i."""
     parts = [part for value in cgutils.unpack_tuple(builder, args[0]) for part in split(builder, COMPLEX, value)]
+    count = parts[0].type.count
     for run in (1, 2, 4):
-        lower = [lane + (LANES - run) * (lane // run % 2) for lane in range(LANES)]
-        masks = [ir.Constant(ir.VectorType(INT32, LANES), [lane + shift for lane in lower]) for shift in (0, run)]
+        lower = [lane + (count - run) * (lane // run % 2) for lane in range(count)]
+        masks = [_indices([lane + shift for lane in lower]) for shift in (0, run)]
         pairs = zip(parts[::2], parts[1::2], strict=True)
         parts = [builder.fadd(*(builder.shuffle_vector(x, y, mask) for mask in masks)) for x, y in pairs]
-    sums = [builder.extract_element(parts[0], INT32(lane)) for lane in range(LANES)]
-    numbers = [join(builder, sums[lane : lane + 2]) for lane in range(0, LANES, 2)]
-    return context.make_tuple(builder, signature.return_type, numbers)
+    [sums] = parts
+    if count > LANES:
+        sums = builder.fadd(sums, builder.shuffle_vector(sums, sums, _indices([lane ^ LANES for lane in range(count)])))
+    numbers = [builder.extract_element(sums, INT32(lane)) for lane in range(LANES)]
+    totals = [join(builder, numbers[lane : lane + 2]) for lane in range(0, LANES, 2)]
+    return context.make_tuple(builder, signature.return_type, totals)
 
 
 @type_callable(lanes.splat)
 def _type_splat(context: Any) -> Callable[[types.Type], types.Type]:
-    return lambda x: {types.float64: REAL, types.complex128: COMPLEX}.get(x)
+    return lambda x: LANES_OF.get(x)
 
 
 @lower_builtin(lanes.splat, types.Number)
 def _splat(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
-    return join(builder, vectors(builder, signature.args[0], args[0]))
+    return join(builder, vectors(builder, signature.args[0], args[0], signature.return_type.vector))

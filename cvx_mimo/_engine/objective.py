@@ -6,6 +6,8 @@ from cvx_mimo._engine.lanes import LaneArray, Lanes
 from cvx_mimo._engine.linalg import multiply, row_products, whiten
 from cvx_mimo._engine.workspace import Face, Weights, Workspace
 
+NARROW_FROM = 8  # antennas
+
 
 @kernel
 def rotate_channels(work: Workspace) -> None:
@@ -59,9 +61,23 @@ def stiffness(work: Workspace, weights: Weights | None, k: int, a: int, b: int) 
 
 
 @leaf
+def prepare_products(work: Workspace, weights: Weights | None, face: Face) -> None:
+    """Single precision pays on wide arrays. It is safe until a step fails, unless the slopes lie decades apart."""
+    state = work.state
+    if weights is None:
+        is_wide = work.tones == 1 and work.tx >= NARROW_FROM and state.blocks > 1
+        state.is_narrow = is_wide and not state.careful and state.residual < 100.0 * state.worth
+        if state.is_narrow:
+            sum_rate.narrow_channels(work, face, face.single)
+
+
+@leaf
 def hessian_product(work: Workspace, weights: Weights | None, face: Face) -> None:
     """Sets `face.product` to the fall of G along `face.direction`."""
     work.state.products += 1
+    if weights is None and work.state.is_narrow:
+        sum_rate.narrow_product(work, face, face.single)
+        return
     for tone in range(work.tones):
         if weights is not None and work.state.is_weighted:
             weighted_rate.hessian_product(work, weights, face, tone)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cvx_mimo._engine.jit import inlined, leaf
-from cvx_mimo._engine.lanes import LANES, LaneArray, Memory, complex_array, index_array, real_array
+from cvx_mimo._engine.lanes import LANES, LaneArray, Memory, complex_array, index_array, narrow_array, real_array
 
 NEW, RUNNING, OPTIMAL, STALLED, CROWDED, BROKEN = range(6)
 """Values of `status`. CROWDED: the working set needs more room than it was given."""
@@ -42,6 +42,7 @@ STATE = np.dtype(
             ("best_residual", "f8"),
             ("idle", "i8"),  # iterations since the last sign of progress
             ("careful", "i8"),  # whether a step has ever been cut back or undone
+            ("is_narrow", "i8"),  # whether this step's products are in single precision
             ("members", "i8"),  # users in the working set
             ("width", "i8"),  # blocks of eight that hold them
             ("blocks", "i8"),  # width · tones
@@ -86,6 +87,19 @@ class Workspace(NamedTuple):
     square: LaneArray  # one block, rx × rx
 
 
+class SinglePrecision(NamedTuple):
+    """The arrays of a Hessian product, with two blocks in each."""
+
+    ranks: LaneArray
+    B: LaneArray
+    direction: LaneArray
+    product: LaneArray
+    E: LaneArray
+    Y: LaneArray
+    Z: LaneArray
+    rows: LaneArray
+
+
 class Face(NamedTuple):
     """The Newton system on the working set, and the vectors of conjugate gradients."""
 
@@ -101,6 +115,7 @@ class Face(NamedTuple):
     direction: LaneArray
     product: LaneArray
     E: LaneArray  # the whitened change of S
+    single: SinglePrecision
 
 
 class Weights(NamedTuple):
@@ -191,10 +206,25 @@ def carve(
     direction, used = complex_array(memory, used, square)
     product, used = complex_array(memory, used, square)
     E, used = complex_array(memory, used, (blocks_for(tx), tx))
+    single, used = _carve_single_precision(memory, used, (width + 1) // 2, rx, tx)
     face = Face(
-        trend, ranks, damping, shift, preconditioner, mobility, multipliers, step, remainder, direction, product, E
-    )
+        trend, ranks, damping, shift, preconditioner, mobility, multipliers,
+        step, remainder, direction, product, E, single,
+    )  # fmt: skip
     return work, face, used
+
+
+@inlined
+def _carve_single_precision(memory: Memory, used: int, pairs: int, rx: int, tx: int) -> tuple[SinglePrecision, int]:
+    ranks, used = index_array(memory, used, (blocks_for(pairs),))
+    B, used = narrow_array(memory, used, (pairs, rx, tx))
+    direction, used = narrow_array(memory, used, (pairs, rx, rx))
+    product, used = narrow_array(memory, used, (pairs, rx, rx))
+    E, used = narrow_array(memory, used, ((blocks_for(tx) + 1) // 2, tx))
+    Y, used = narrow_array(memory, used, (tx, pairs * rx))
+    Z, used = narrow_array(memory, used, (tx, pairs * rx))
+    rows, used = narrow_array(memory, used, (rx, tx + 3))
+    return SinglePrecision(ranks, B, direction, product, E, Y, Z, rows), used
 
 
 @inlined
