@@ -39,6 +39,9 @@ class _Pipeline(compiler.Compiler):
                     function.linkage = "internal"
                 elif not self.is_entry_point and not function.is_declaration:
                     function.linkage = "available_externally"
+                if not function.is_declaration:
+                    # Loops here are short and already vectorised. Unrolling them slows both them and the compiler.
+                    function.add_function_attribute("optsize")
             if self.is_entry_point:
                 type(library)._optimize_final_module(library)
 

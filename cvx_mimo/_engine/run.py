@@ -4,6 +4,7 @@ Channels are whitened and ``(tones, users, rx, tx)``; many problems have their t
 axis.
 """
 
+import struct
 import threading
 from collections import deque
 from collections.abc import Callable
@@ -26,7 +27,7 @@ MOST_PRODUCTS = 300  # in an iteration
 MOST_KEPT_BYTES = 2**23
 
 NO_MATRICES, NO_NUMBERS, NO_ORDER = np.empty((0, 0, 0, 0), complex), np.empty((0, 0)), np.empty((0, 0), np.int64)
-NEW_STATE = (0,) * (len(STATE.names or ()) - 1)
+REPORT = struct.Struct("8xqqddq")  # the fields of a state from `status` to `products`
 
 _READ = numba.types.Array(numba.complex128, 4, "C", readonly=True)
 _WRITE, _STATES, _MEMORY = numba.complex128[:, :, :, ::1], numba.from_dtype(STATE)[::1], numba.float64[::1]
@@ -39,7 +40,7 @@ ENTRY_POINTS: dict[str, tuple[Any, Any]] = {
 }
 
 _compiling = threading.Lock()
-_spare: deque[tuple[NDArray[Any], NDArray[Any]]] = deque(maxlen=4)
+_spare: deque["Scratch"] = deque(maxlen=4)
 
 
 @cache
@@ -87,6 +88,15 @@ def _limits(weights: NDArray[Any] | None, caps: NDArray[Any] | None) -> tuple[ND
     return weights, (-weights).argsort(kind="stable"), NO_NUMBERS if caps is None else caps
 
 
+class Scratch(NamedTuple):
+    """The memory of one run."""
+
+    states: NDArray[Any]
+    numbers: NDArray[Any]
+    """The same bytes as plain numbers, which NumPy reads and writes far sooner than a record."""
+    memory: NDArray[Any]
+
+
 class Run:
     """One problem on its way to the optimum. `Q` is feasible after each call of `advance`.
 
@@ -118,13 +128,14 @@ class Run:
         self._plan = _plan(shape, *self._kind, 0 if start is None else _powered(start[None]))
         self.Q, self._done = np.zeros((tones, users, rx, rx), complex), self.iterations
         self._scratch = _borrow(self._plan.words)
-        self._scratch[0][0] = (self._power, *NEW_STATE)
+        self._scratch.numbers.fill(0)
+        self._scratch.numbers[0] = self._power
 
     def advance(self, stop: int) -> None:
         """Iterates up to `stop` iterations in all, or for one stretch if that is less."""
-        (advance, room, _, stretch), (states, memory) = self._plan, self._scratch
+        (advance, room, _, stretch), (states, numbers, memory) = self._plan, self._scratch
         advance(self.H, self._start, self.Q, states, memory, room, self._tol, stop - self._done, stretch, *self._limits)
-        _, status, iterations, self.value, self.marginal, self.products = states.item()[:6]
+        status, iterations, self.value, self.marginal, self.products = REPORT.unpack_from(numbers)
         self.iterations, self.optimal, self.running = self._done + iterations, status == OPTIMAL, status == RUNNING
         if not self.running and memory.nbytes <= MOST_KEPT_BYTES:
             _spare.append(self._scratch)
@@ -133,14 +144,15 @@ class Run:
             self.advance(self.iterations)
 
 
-def _borrow(words: int) -> tuple[NDArray[Any], NDArray[Any]]:
-    """A state and memory that an earlier run has left, if they will do: fresh pages cost a small solve a fifth."""
+def _borrow(words: int) -> Scratch:
+    """What an earlier run has left, if it will do: fresh pages cost a small solve a fifth."""
     try:
-        if (scratch := _spare.pop())[1].size >= words:
+        if (scratch := _spare.pop()).memory.size >= words:
             return scratch
     except IndexError:
         pass
-    return np.zeros(1, STATE), np.empty(words)
+    states = np.zeros(1, STATE)
+    return Scratch(states, states.view(float), np.empty(words))
 
 
 def _narrowed(H: NDArray[Any]) -> NDArray[Any]:

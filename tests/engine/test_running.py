@@ -64,7 +64,7 @@ def test_ctrl_c_interrupts_a_solve():
         try:
             cm.solve(H, 10.0)
         except KeyboardInterrupt:
-            assert runs[0]._scratch[0]["iterations"] <= 2
+            assert runs[0]._scratch.states["iterations"] <= 2
         else:
             raise AssertionError("the solve ran to its end")
     """)
