@@ -32,6 +32,9 @@ def floor_seconds(H, power):
     solved.advance(0)
     while solved.running:
         solved.advance(1000)
-    count, arguments = max(2, 200_000 // H.size), (solved._scratch.states, solved._scratch.memory, *solved.H.shape[1:], solved._plan.room)
+    count, arguments = (
+        max(2, 200_000 // H.size),
+        (solved._scratch.states, solved._scratch.memory, *solved.H.shape[1:], solved._plan.room),
+    )
     assert solved.optimal and compiled(*arguments, 1) == 0
     return best_time(compiled, *arguments, count) / count

@@ -24,32 +24,37 @@ def padded(blocks, columns=None):
 
 
 def interval(H, Q, power, noise=1.0, weights=None, user_power=None):
-    """The rate that Q attains and the tangent-plane bound on the optimum. Raises if Q is infeasible."""
+    """The rate that Q attains and the tangent-plane bound on the optimum. Raises if Q is infeasible.
+
+    H and Q may have a leading axis of tones, which share the power and the caps.
+    """
     H = padded(H)
-    H, Q = H / np.sqrt(np.reshape(noise, (-1, 1, 1))), padded(Q, H.shape[1])
-    users, _, tx = H.shape
+    H, Q = H / np.sqrt(np.reshape(noise, (-1, 1, 1))), padded(Q, H.shape[-2])
+    H, Q = (A.reshape(-1, *A.shape[-3:]) for A in (H, Q))
+    tones, users, _, tx = H.shape
     weights = np.ones(users) if weights is None else np.asarray(weights, float)
     caps = np.minimum(np.broadcast_to(power if user_power is None else user_power, users), power)
     powers, beams = np.linalg.eigh(Q)
     if np.abs(Q - dagger(Q)).max() > 1e-12 * power or powers.min() < -1e-12 * power:
         raise AssertionError("Q is not positive semidefinite")
-    if powers.sum() > power * (1 + 1e-11) or np.any(powers.sum(axis=1) > caps * (1 + 1e-11)):
+    if powers.sum() > power * (1 + 1e-11) or np.any(powers.sum(axis=(0, 2)) > caps * (1 + 1e-11)):
         raise AssertionError("Q spends too much")
 
     streams = np.sqrt(np.maximum(powers, 0))[..., None] * dagger(beams) @ H
+    is_powered = streams.any(axis=(0, 2, 3))
     value, G, below = 0.0, np.zeros(Q.shape, complex), 0.0
-    for level in np.unique(weights):
-        heard = weights >= level
-        rows = streams[heard].reshape(-1, tx)
-        rows = np.vstack([rows[rows.any(axis=1)], np.zeros((tx, tx))])
-        _, gains, axes = np.linalg.svd(rows, full_matrices=False)
-        B = H[heard] @ (dagger(axes) / np.hypot(1, gains))
+    # S changes only at the weights of users with power. Above them all it is the identity.
+    for level in np.unique(np.append(weights[is_powered], weights.max())):
+        rows = streams[:, is_powered & (weights >= level)].reshape(tones, -1, tx)
+        _, gains, axes = np.linalg.svd(np.hstack([rows, np.zeros((tones, tx, tx))]), full_matrices=False)
+        heard = weights > below
+        B = H[:, heard] @ (dagger(axes) / np.hypot(1, gains)[:, None])[:, None]
         value += (level - below) * np.log1p(gains**2).sum()
-        G[heard] += (level - below) * B @ dagger(B)
+        G[:, heard] += (np.minimum(weights[heard], level) - below)[:, None, None] * B @ dagger(B)
         below = level
-    slopes = np.linalg.eigvalsh(G)[:, -1]
+    slopes = np.linalg.eigvalsh(G)[..., -1].max(axis=0)
     order = np.argsort(-slopes)
-    spent = np.diff(np.minimum(caps[order].cumsum(), power), prepend=0)
+    spent = np.minimum(caps[order], np.maximum(power - np.append(0, caps[order].cumsum()[:-1]), 0))
     return value, value + max(spent @ slopes[order] - np.vdot(G, Q).real, 0)
 
 

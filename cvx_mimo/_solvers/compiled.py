@@ -123,7 +123,8 @@ def _is_crawling(problem: Problem, run: Any) -> bool:
     if run.iterations < USUAL_ITERATIONS or run.iterations % ITERATIONS_BETWEEN_CHECKS:
         return False
     (tones, _, rx, tx), powered = run.H.shape, run.Q.any(axis=(0, 2, 3))
-    operations = 30 * run.products * tones * max(powered.sum(), 8) * rx * (rx + tx) ** 2
+    per_entry = 3 if problem.weights is None else 10  # operations, at the pace at which LAPACK makes them
+    operations = per_entry * run.products * tones * max(powered.sum(), 8) * rx * (rx + tx) ** 2
     needed = operations_to_finish(problem, powered)
     return needed < math.inf and (operations >= needed or run.iterations >= MOST_ITERATIONS)
 

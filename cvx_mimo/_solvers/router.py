@@ -9,16 +9,18 @@ import numpy as np
 from cvx_mimo._core.problem import Problem
 from cvx_mimo._core.solution import Settings, Solution
 from cvx_mimo._core.stack import Solutions, Stack
-from cvx_mimo._solvers import closed_form, compiled, numpy_loop, tones
+from cvx_mimo._solvers import closed_form, compiled, few_users, numpy_loop, tones
 from cvx_mimo._solvers.driver import MAX_ITERS
 from cvx_mimo._solvers.interior_point import weighted as interior_point
 from cvx_mimo._solvers.published import catalogue
 
 ALGORITHMS = ("cgp", "cgp-numpy", *catalogue.PUBLISHED)
 
-LANES_BEAT_LAPACK = 8  # up to this many antennas of a lone user, as measured
-JOINT_TONES = 20_000
-"""Up to this many entries of H, counted in whole blocks of eight users, all tones together stay in the cache."""
+# These are where the solvers were measured to cross. The engine gives each user a lane, so a few leave most empty.
+SMALL_LINK_ANTENNAS = 8
+LARGE_USER = 8000  # entries of a user's channel
+# All tones at once must stay in the cache, and share one working set.
+JOINT_ENTRIES, JOINT_USERS = 50_000, 32
 
 Solver: TypeAlias = Callable[[Problem, Settings], Solution]
 
@@ -37,6 +39,7 @@ NUMPY_LOOP = Route((numpy_loop.solve, interior_point.solve))
 ENGINE = Route((compiled.solve, interior_point.solve), compiled.solve_many)
 SMALL_LINK = ENGINE._replace(solve_many=compiled.solve_links)
 LARGE_LINK = Route((closed_form.solve, *ENGINE.solvers))
+LARGE_USERS = Route((few_users.solve, *ENGINE.solvers))
 TONE_BY_TONE = Route((tones.solve, *ENGINE.solvers))
 
 
@@ -51,8 +54,10 @@ def route(shape: tuple[int, ...], settings: Settings, *, has_weights: bool, has_
     if compiled.engine() is None:
         return NUMPY_LOOP
     if is_plain and users == 1:
-        return SMALL_LINK if rx <= LANES_BEAT_LAPACK else LARGE_LINK
-    if count > 1 and not has_caps and count * max(users, 8) * rx * (rx + tx) > JOINT_TONES:
+        return SMALL_LINK if rx <= SMALL_LINK_ANTENNAS else LARGE_LINK
+    if is_plain and users <= 3 and rx <= 2 * tx and rx * min(tx, users * rx) >= LARGE_USER:
+        return LARGE_USERS
+    if count > 1 and not has_caps and (users > JOINT_USERS or count * max(users, 8) * rx * (rx + tx) > JOINT_ENTRIES):
         return TONE_BY_TONE
     return ENGINE
 

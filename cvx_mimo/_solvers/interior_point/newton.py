@@ -18,6 +18,7 @@ Inverse: TypeAlias = Callable[[Array], Array]
 """Applies the inverse to real coordinates ``(tones, columns, unknowns)``."""
 
 SETS_AT_ONCE = 16  # nested sets in one product leave out the users that none of them holds
+BLOCK_OVERHEAD = 1e5  # what the calls of LAPACK on a small block cost, in operations for each of its rows
 RIDGE = 1e-15  # keeps a factorisation from failing on its own rounding errors
 
 
@@ -41,7 +42,9 @@ def work_for_step(shape: tuple[int, ...], sets: int, rows: int) -> tuple[float, 
         side, forming = tx * tx, 8 * users * tx**4 + 16 * rows * users * rx * tx * tx
     else:
         side, forming = unknowns, 3 * sets * (unknowns**2 + (users * rx) ** 2 * tx)
-    operations = forming + side**3 / 3 + 2 * rows * (side**2 + rows * unknowns)
+    operations = (
+        BLOCK_OVERHEAD * users * (rx + rows / 8) + forming + side**3 / 3 + 2 * rows * (side**2 + rows * unknowns)
+    )
     memory = 48 * side**2 + 64 * rows * unknowns + 48 * sets * users * rx * (tx + rx)
     return tones * float(operations), tones * float(memory)
 
