@@ -80,18 +80,16 @@ def set_prices(work: Workspace, caps: Caps) -> None:
 
 
 @kernel
-def hold_at_caps(work: Workspace, caps: Caps) -> None:
-    """Holds the members that a gradient step at the price λ would take past their caps, and gives them their own."""
-    wanted, price = caps.first, work.state.price
+def hold_at_caps(work: Workspace, caps: Caps, face: Face) -> None:
+    """Holds the members that a gradient step at the price λ would take past their caps, and raises their prices."""
+    price = work.state.price
     for k in range(work.state.blocks):
-        acc = splat(0.0)
         for a in range(work.rx):
-            acc += maximum(work.p[k, a] + work.strides[k] * (work.G[k, a, a].real - price), 0.0)
-        wanted[k] = acc
-    sum_over_tones(work, wanted)
+            face.trend[k, a] = work.p[k, a] + work.strides[k] * (work.G[k, a, a].real - price)
+    find_levels(work, caps, face.trend)
     for k in range(work.state.blocks):
-        caps.held[k] = where(wanted[k] > caps.of_members[k], 1.0, 0.0) if price > 0.0 else splat(1.0)
-        work.prices[k] = maximum(caps.held[k] * caps.slopes[k], price)
+        caps.held[k] = where(caps.levels[k] > 0.0, 1.0, 0.0) if price > 0.0 else splat(1.0)
+        work.prices[k] = where(caps.held[k] > 0.0, maximum(caps.slopes[k], price + caps.levels[k]), price)
 
 
 @kernel
@@ -113,8 +111,8 @@ def share_by_group(work: Workspace, face: Face, caps: Caps) -> None:
 
 
 @kernel
-def find_levels(work: Workspace, caps: Caps) -> None:
-    """For each member, the level μ with ``Σ (p − stride · μ)₊ = cap``."""
+def find_levels(work: Workspace, caps: Caps, x: LaneArray) -> None:
+    """For each member, the level μ with ``Σ (x − stride · μ)₊ = cap``."""
     above, slope, blocks = caps.first, caps.second, work.state.blocks
     for k in range(blocks):
         caps.levels[k] = -1.0 / TINY
@@ -123,8 +121,8 @@ def find_levels(work: Workspace, caps: Caps) -> None:
         for k in range(blocks):
             on, count = splat(0.0), splat(0.0)
             for a in range(work.rx):
-                is_on = work.p[k, a] > work.strides[k] * caps.levels[k]
-                on, count = on + where(is_on, work.p[k, a], 0.0), count + where(is_on, 1.0, 0.0)
+                is_on = x[k, a] > work.strides[k] * caps.levels[k]
+                on, count = on + where(is_on, x[k, a], 0.0), count + where(is_on, 1.0, 0.0)
             above[k], slope[k] = on, count * work.strides[k]
         sum_over_tones(work, above)
         sum_over_tones(work, slope)

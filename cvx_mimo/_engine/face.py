@@ -34,7 +34,7 @@ def choose_strides(work: Workspace, weights: Weights | None, caps: Caps | None, 
         return
     _choose_own_strides(work, weights, caps, face, damping)
     if state.is_capped:
-        hold_at_caps(work, caps)
+        hold_at_caps(work, caps, face)
         _choose_own_strides(work, weights, caps, face, damping)
 
 
@@ -101,11 +101,10 @@ def solve_on_face(work: Workspace, weights: Weights | None, caps: Caps | None, f
     target, size, restart = -1.0, 0.0, True
     for _ in range(MAX_PRODUCTS):
         if not forced:
-            previous = size
-            size, error = _balance_remainder(work, caps, face)
+            previous, size = size, _balance_remainder(work, caps, face)
             if target < 0.0:
-                target = accuracy * accuracy * error
-            if not (error > target and size > 0.0):
+                target = accuracy * accuracy * size
+            if not size > target:
                 return
             _deflect(face, 0.0 if restart else size / previous, blocks, rx)
         hessian_product(work, weights, face)
@@ -152,12 +151,8 @@ def _aim_at_face(work: Workspace, caps: Caps | None, face: Face) -> bool:
 
 
 @leaf
-def _balance_remainder(work: Workspace, caps: Caps | None, face: Face) -> tuple[float, float]:
-    """Takes the multipliers out of the remainder; returns its squared preconditioned norm, and its error.
-
-    The error counts each user's part of that norm in the user's own scale. A light user adds nothing to the norm, but
-    its slope must still be right for the certificate.
-    """
+def _balance_remainder(work: Workspace, caps: Caps | None, face: Face) -> float:
+    """Takes the multipliers out of the remainder; returns its squared preconditioned norm."""
     r, w, rx = face.remainder, face.preconditioner, work.rx
     for k in range(work.state.blocks):
         trace = splat(0.0)
@@ -165,21 +160,15 @@ def _balance_remainder(work: Workspace, caps: Caps | None, face: Face) -> tuple[
             trace += w[k, a, a] * r[k, a, a].real
         face.multipliers[k] = trace
     share_out(work, caps, face)
-    size, error = splat(0.0), splat(0.0)
+    size = splat(0.0)
     for k in range(work.state.blocks):
-        own = splat(0.0)
         for a in range(face.ranks.at[k]):
             diagonal = r[k, a, a].real - face.multipliers[k]
             r[k, a, a] = diagonal
-            own += w[k, a, a] * diagonal * diagonal
+            size += w[k, a, a] * diagonal * diagonal
             for b in range(a + 1, rx):
-                own += 2.0 * w[k, a, b] * abs2(r[k, a, b])
-        size += own
-        if caps is not None:
-            scale = work.prices[k] + work.state.worth
-            own = own / (work.strides[k] * scale * scale)
-        error += own
-    return total(size), total(error)
+                size += 2.0 * w[k, a, b] * abs2(r[k, a, b])
+    return float(total(size))
 
 
 @leaf

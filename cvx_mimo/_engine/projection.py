@@ -5,7 +5,7 @@ Distances are measured in each user's own stride, so that the water level takes 
 
 import math
 
-from cvx_mimo._engine.caps import find_levels, spend_within_caps
+from cvx_mimo._engine.caps import TINY, find_levels, spend_within_caps
 from cvx_mimo._engine.face import bend
 from cvx_mimo._engine.jit import kernel, leaf
 from cvx_mimo._engine.lanes import Lanes, abs2, largest, maximum, splat, total, where
@@ -80,7 +80,7 @@ def water_fill(work: Workspace, caps: Caps | None, length: float) -> None:
     multiplier, ``length · λ + μ``, is not. A user whose cap needs a higher level gets that one.
     """
     if caps is not None and work.state.is_capped:
-        find_levels(work, caps)
+        find_levels(work, caps, work.p)
     least = -length * work.state.price
     level, low, high = 0.0, -math.inf, math.inf
     for _ in range(MAX_LEVELS):  # Newton's method on a piecewise linear function, kept within a bracket
@@ -88,7 +88,7 @@ def water_fill(work: Workspace, caps: Caps | None, length: float) -> None:
         if abs(excess) <= BALANCED or (excess < 0.0 and level <= least):
             break
         low, high = (level, high) if excess > 0.0 else (low, level)
-        guess = max(level + excess / slope, least)
+        guess = max(level + excess / max(slope, TINY), least)
         if guess == level:
             break
         if not low < guess < high:

@@ -120,7 +120,7 @@ def _point(problem: Problem, run: Any) -> Array:
 
 def _is_crawling(problem: Problem, run: Any) -> bool:
     """Once the engine has done the work that the interior-point method would, handing over can at most double it."""
-    if run.iterations < USUAL_ITERATIONS or run.iterations % ITERATIONS_BETWEEN_CHECKS:
+    if run.iterations < USUAL_ITERATIONS:
         return False
     (tones, _, rx, tx), powered = run.H.shape, run.Q.any(axis=(0, 2, 3))
     per_entry = 3 if problem.weights is None else 10  # operations, at the pace at which LAPACK makes them

@@ -2,7 +2,7 @@
 
 Between nearly identical users the problem is almost a linear programme, whose faces change one stream at a time. This
 method needs about the same few steps whatever the faces are. If all users would make a step too dear, it works on
-those that have power and the steepest of the others, and chooses again until none outside deserves any.
+those that have power and the steepest of the others, and adds more until none outside deserves any.
 """
 
 import math
@@ -39,7 +39,7 @@ def operations_to_finish(problem: Problem, is_powered: Array) -> float:
     if least > DEAREST_STEP:
         return math.inf
     whole = _step_operations(problem, np.flatnonzero(problem.useful))
-    return USUAL_STEPS * (STEP_OVERHEAD + min(whole, max(least, CHEAP_STEP)))
+    return USUAL_STEPS * (STEP_OVERHEAD + min(whole, _operations_allowed(least)))
 
 
 def _iterates(problem: Problem, settings: Settings) -> Iterates:
@@ -47,7 +47,7 @@ def _iterates(problem: Problem, settings: Settings) -> Iterates:
     best, proof = Q, certify(problem, Q)
     yield Iterate(best, proof=proof)
     for _ in range(0 if proof.proves(FINEST_GAP) else MAX_ROUNDS):
-        users = _working_set(problem, Q)
+        users = _working_set(problem, Q)  # an interior point has power on all of the last set, so the set only grows
         if _step_operations(problem, users) > 2 * DEAREST_STEP:
             return
         has_everyone = len(users) == np.count_nonzero(problem.useful)
@@ -61,7 +61,11 @@ def _iterates(problem: Problem, settings: Settings) -> Iterates:
                 break
         if has_everyone:
             return
-        Q = _without_idle_streams(problem, Q)
+
+
+def _operations_allowed(least: float) -> float:
+    """A larger set is worth a dearer step, since a user that is left out costs another round."""
+    return min(max(4 * least, CHEAP_STEP), DEAREST_STEP)
 
 
 def _step_operations(problem: Problem, users: Array) -> float:
@@ -79,7 +83,8 @@ def _working_set(problem: Problem, Q: Array) -> Array:
     ranked = np.lexsort((-slopes, ~is_powered))
     ranked = ranked[problem.useful[ranked]]
     count, least = len(ranked), 5 * int(is_powered.sum()) // 4 + 1
-    while count > least and _step_operations(problem, ranked[:count]) > CHEAP_STEP:
+    allowed = _operations_allowed(_step_operations(problem, ranked[:least]))
+    while count > least and _step_operations(problem, ranked[:count]) > allowed:
         count = max(9 * count // 10, least)
     return problem.default_order[np.isin(problem.default_order, ranked[:count])]
 
