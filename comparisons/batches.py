@@ -1,9 +1,10 @@
 """Batches against a loop, and two threads against one. Writes docs/speed.md and a figure."""
 
-from measure import DOCS, duration, machine, publish, table, timed  # isort: skip
+from measure import DOCS, best_time, duration, machine, publish, table, timed  # isort: skip
 
 import subprocess
 import sys
+from functools import partial
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -29,6 +30,33 @@ def throughput():
     publish("speed.md", "batches", f"{table(['', 'a problem', 'times the row above'], rows)}\n\n{sweep}\n\n{machine()}")
 
 
+def closed_form(H, power):
+    """Water-filling for single links, as NumPy does it for a whole batch."""
+    gains, beams = np.linalg.eigh(H @ H.conj().mT)
+    levels = ((power + (1 / gains[:, ::-1]).cumsum(axis=1)) / np.arange(1, H.shape[1] + 1)).min(axis=1)
+    powers = np.maximum(levels[:, None] - 1 / gains, 0)
+    return np.log1p(powers * gains).sum(axis=1), beams * powers[:, None] @ beams.conj().mT
+
+
+def fields():
+    links, H = cm.rayleigh(1, 4, 4, draws=20_000, rng=0), cm.rayleigh(10, 2, 4, draws=2000, rng=0)
+    solve = partial(cm.solve_batch, power=10.0, workers=1, progress=False)
+    assert np.allclose(solve(links).value, closed_form(links[:, 0], 10.0)[0])
+    ratio = best_time(closed_form, links[:, 0], 10.0) / best_time(solve, links)
+    readers = {"rates": lambda b: b.rates, "gradient": lambda b: b.gradient, "downlink()": lambda b: b.downlink()}
+    costs = {
+        name: min(timed(read, solve(H))[0] for _ in range(5)) / best_time(solve, H) for name, read in readers.items()
+    }
+    lines = [
+        f"- 20,000 single links at 4×4 are solved {ratio:.1f} times as fast as by their closed form in NumPy.",
+        *(
+            f"- On 2,000 draws at (10, 2, 4), `{name}` costs {cost:.1f} times the solve."
+            for name, cost in costs.items()
+        ),
+    ]
+    publish("speed.md", "fields", "\n".join(lines))
+
+
 def gallery():
     fig, axes = plt.subplots(2, 2, figsize=(10, 7), layout="constrained")
     H, dbs = cm.rayleigh(100, 4, 4, rng=0), np.arange(-10, 31, 5)
@@ -45,4 +73,5 @@ def gallery():
 
 if __name__ == "__main__":
     throughput()
+    fields()
     gallery()

@@ -63,3 +63,11 @@ def publish(page, name, text):
     path = DOCS / page
     before, rest = path.read_text("utf-8").split(f"<!-- {name} -->")
     path.write_text(f"{before}<!-- {name} -->\n\n{text}\n\n<!-- end -->{rest.split('<!-- end -->', 1)[1]}", "utf-8")
+
+
+def run_examples(page):
+    """Runs the Python examples of a docs page; returns the names that they define."""
+    names = {}
+    for code in re.findall(r"```python\n(.*?)```", (DOCS / page).read_text("utf-8"), re.DOTALL):
+        exec(code, names)
+    return names

@@ -42,7 +42,7 @@ def zero_forcing(
         TypeError: If an argument does not hold numbers.
 
     Example:
-        >>> cm.zero_forcing([[[1.0, 0]], [[0, 1.0]]], 2.0).bits
+        >>> round(cm.zero_forcing([[[1.0, 0]], [[0, 1.0]]], 2.0).bits, 9)
         2.0
     """
     problem = read_problem(read_channels(H, noise, noise_cov), scalar(power, "power"))

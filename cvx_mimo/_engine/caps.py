@@ -6,8 +6,8 @@ from cvx_mimo._engine.jit import kernel
 from cvx_mimo._engine.lanes import LaneArray, maximum, minimum, splat, total, where
 from cvx_mimo._engine.workspace import Caps, Face, Workspace
 
-FULL = 1.0 - 1e-12  # a user that spends this share of its cap is at it
-SPENT = 1.0 - 1e-9  # the same for the budget
+FULL = 1.0 - 1e-9  # a cap or the budget is used up once this share of it is spent
+OVER = 1.0 + 1e-11  # and broken beyond rounding at this share
 TINY = 1e-300  # keeps 0 / 0 at zero
 
 
@@ -47,13 +47,13 @@ def set_prices(work: Workspace, caps: Caps) -> None:
     for k in range(state.blocks):
         caps.slopes[k] = where(spent[k] > 0.0, earned[k] / maximum(spent[k], TINY), caps.slopes[k])
         caps.held[k] = where(spent[k] > FULL * caps.of_members[k], 1.0, 0.0)
-        overspent += total(FULL * spent[k] > caps.of_members[k])
+        overspent += total(spent[k] > OVER * caps.of_members[k])
         if k < state.width:
             all_spent += spent[k]
             under_caps += spent[k] * (1.0 - caps.held[k])
 
     all_earned, price = state.price, 0.0
-    if not state.caps_bind_alone and (total(all_spent) > SPENT or total(under_caps) > 0.0):
+    if not state.caps_bind_alone and (total(all_spent) > FULL or total(under_caps) > 0.0):
         price = all_earned / total(all_spent)
         while True:  # each round leaves out more users, and so lowers the mean
             pooled_earned, pooled_spent = splat(0.0), splat(0.0)
@@ -75,7 +75,7 @@ def set_prices(work: Workspace, caps: Caps) -> None:
             premiums += (work.prices[k] - price) * caps.of_members[k]
     state.price, state.worth = price, price + total(premiums)
     state.unearned = max(state.worth - all_earned, 0.0)
-    if overspent or FULL * total(all_spent) > 1.0:
+    if overspent or total(all_spent) > OVER:
         state.unearned = math.inf  # an infeasible point proves nothing
 
 

@@ -25,13 +25,17 @@ def pack_limits(
     """Scales the weights and the caps. A user that either leaves nothing gets zero for both."""
     state, last = work.state, (work.users - 1) // LANES
     weights.of_users[last], caps.of_users[last] = 0.0, 0.0
-    lightest, allowed = math.inf, 0.0
+    lightest, allowed, lost = math.inf, 0.0, 0.0
     for user in range(work.users):
         weights.order.at[user] = index = order[problem, user] if len(order) else user
         weight = given_weights[problem, index] if len(given_weights) else 1.0
         cap = given_caps[problem, index] if len(given_caps) else math.inf
         if weight > 0.0 and cap > 0.0:
-            state.heaviest, lightest, allowed = max(state.heaviest, weight), min(lightest, weight), allowed + cap
+            state.heaviest, lightest = max(state.heaviest, weight), min(lightest, weight)
+            term = (
+                min(cap, NO_CAP * state.power) + lost
+            )  # Kahan's sum, since many equal caps often just fill the budget
+            allowed, lost = allowed + term, term - ((allowed + term) - allowed)
             state.is_capped |= cap <= state.power * (1.0 + 1e-12)
         else:
             weight, cap = 0.0, 0.0

@@ -33,7 +33,7 @@ def trace(problem: Problem, count: int, settings: Settings) -> list[Point]:
             share, uplink_rates(problem.H, solution.Q, np.array([first_user, 1 - first_user])).sum(axis=0), solution
         )
 
-    points = [point(0, 0), point(0.5, 0), point(0.5, 1), point(1, 1)]
+    points = [point(0.0, 0), point(0.5, 0), point(0.5, 1), point(1.0, 1)]
     while len(points) < count:
         index = int(np.argmax([_bulge(*ends) for ends in pairwise(points)]))
         share = (points[index].share + points[index + 1].share) / 2

@@ -3,12 +3,12 @@ import pickle
 import signal
 import sys
 import tracemalloc
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Executor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
 from pytest import approx
-from reference import dagger, gaussian
+from reference import dagger, downlink_objective, gaussian
 from support import assert_optimal, run_python
 
 import cvx_mimo as cm
@@ -36,6 +36,58 @@ def test_equals_a_loop(extras):
         for field in ("value", "bits", "upper_bound", "marginal", "power", "status", "Q", "spent", "rates", "gradient"):
             assert getattr(batch, field)[index] == approx(getattr(alone, field), abs=1e-6)
             assert getattr(batch[index], field) == approx(getattr(alone, field), abs=1e-6)
+
+
+@pytest.mark.parametrize("tones", [False, True])
+@pytest.mark.parametrize("limit", ["weights", "user_power"])
+def test_limits_and_tones_of_each_draw_s_own(rng, limit, tones):
+    draws, values = gaussian(rng, 4, 1, *[3] * tones, 5, 2, 3), rng.uniform(0.2, 2, (4, 2, 5))
+    noise = rng.uniform(0.5, 2, draws.shape[:-2])
+    batch = cm.solve_batch(draws, 6.0, noise=noise, tones=tones, **{limit: values})
+    assert batch.shape == (4, 2) and set(batch.algorithm.flat) == {"cgp"}
+    for index in np.ndindex(batch.shape):
+        solve = cm.solve_tones if tones else cm.solve
+        alone = solve(draws[index[0], 0], 6.0, noise=noise[index[0], 0], **{limit: values[index]})
+        for field in ("value", "marginal", "Q", "spent", "rates", "gradient"):
+            assert getattr(batch, field)[index] == approx(getattr(alone, field), abs=1e-6)
+            assert getattr(batch[index], field) == approx(getattr(alone, field), abs=1e-6)
+    assert not cm.solve_batch(
+        draws, 6.0, noise=noise, tones=tones, start=batch.Q, tol=1e-6, **{limit: values}
+    ).iterations.any()
+
+
+@pytest.mark.parametrize("tones", [False, True])
+def test_the_downlink_of_a_batch(rng, tones):
+    draws, weights = gaussian(rng, 6, 3 if tones else 1, 5, 2, 3), rng.uniform(0.2, 2, (6, 5))
+    batch = cm.solve_batch(draws if tones else draws[:, 0], [0, 1, 2, 3, 4, 1e4], weights=weights, tones=tones)
+    link = pickle.loads(pickle.dumps(batch.downlink()))
+    assert link.precoders.shape == (6, *[3] * tones, 5, 3, 2) and "shape=(6,)" in repr(link)
+    assert link.value == approx(batch.value) and link.order.tolist() == np.argsort(-weights).tolist()
+    for i, W in enumerate(link.precoders.reshape(6, -1, 5, 3, 2)):
+        rates = sum(downlink_objective(h, w @ dagger(w), link.order[i]) for h, w in zip(draws[i], W, strict=True))
+        assert [link.rates[i], batch.rates[i]] == [approx(rates, abs=1e-9)] * 2
+        assert np.vdot(W, W).real == approx(batch.power[i])
+    with pytest.raises(ValueError, match="user_power"):
+        cm.solve_batch(H, 1.0, user_power=1.0).downlink()
+
+
+def test_fields_are_contiguous_arrays():
+    batch = cm.solve_batch(H[:, None], POWERS)
+    for part in (batch, batch[::2], batch[:, 1]):
+        for field in ("value", "upper_bound", "marginal", "iterations", "power", "Q", "spent", "rates", "gradient"):
+            assert getattr(part, field).flags.c_contiguous, field
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (4, 4), (2, 7), (8, 3)])
+def test_single_links_water_fill(rng, shape):
+    links = gaussian(rng, 21, 1, *shape)
+    links[1], links[2], links[3] = 0, links[2, 0, 0], np.eye(*shape)
+    powers = 10.0 ** np.linspace(-12, 15, 21)
+    batch = cm.solve_batch(links, powers)
+    assert set(batch.algorithm) == {"closed-form"}
+    for link, power, result in zip(links, powers, batch, strict=True):
+        assert_optimal(result, link, power)
+        assert result.marginal == approx(cm.solve(link, power).marginal, rel=1e-6)
 
 
 def test_noise_for_each_draw_and_user(rng):
@@ -80,6 +132,10 @@ def test_results_do_not_depend_on_the_workers():
         ({"power": POWERS}, r"H\[:, None\]"),
         ({"power": -np.arange(12)}, r"power .* \(1,\)"),
         ({"noise": np.ones(5)}, "noise"),
+        ({"weights": np.ones((4, 5))}, "weights has the leading axes"),
+        ({"weights": np.ones(12)}, r"weights .* \(..., users\)"),
+        ({"user_power": -np.eye(12, 5, -3)}, "user_power .* user 0 of draw 3"),
+        ({"H": H[0], "tones": True}, "tones, users"),
         ({"workers": 0}, "workers"),
         ({"algorithm": "iwf2", "weights": 2}, "weights"),
     ],
@@ -133,6 +189,20 @@ def test_ctrl_c_cancels_the_chunks_that_wait():
         else:
             raise AssertionError("the batch ran to its end")
     """)
+
+
+def test_threads_stop_inside_a_problem_once_the_caller_has_gone(rng):
+    class Interrupting(ThreadPoolExecutor):
+        def submit(self, *args):
+            self.job = args
+            raise KeyboardInterrupt
+
+    for extras in ({}, {"algorithm": "cgp-numpy"}):
+        with Interrupting() as executor, pytest.raises(KeyboardInterrupt):
+            cm.solve_batch(H, 10.0, executor=executor, **extras)
+        solve, *arguments = executor.job
+        with pytest.raises(CancelledError):
+            solve(*arguments)
 
 
 def test_on_dask_even_when_a_worker_is_lost():

@@ -15,12 +15,15 @@ def test_the_link_attains_the_uplink_value(rng, antennas, tx, power, weighted):
     H = [gaussian(rng, rx, tx) for rx in antennas]
     weights = rng.integers(1, 4, len(H)) if weighted else np.ones(len(H))
     result = cm.solve([1e-6 * h for h in H], power, noise=1e-12, weights=weights if weighted else None)
+    # With rx > tx, a trace of Q may lie in a direction that the channel does not carry. The downlink saves that power.
+    heard_power = sum(np.trace(h @ np.linalg.pinv(h) @ q).real for h, q in zip(H, result.Q, strict=True))
+    assert power * (1 - 1e-8) <= heard_power <= power * (1 + 1e-12)
     for order in (None, np.lexsort([rng.random(len(H)), -weights])):
         link = result.downlink(order)
         rates = downlink_objective(H, link.covariances, link.order)
         assert link.rates == approx(rates, abs=1e-7 * result.value)
         assert [link.value, rates @ weights] == approx([result.value] * 2, rel=1e-7)
-        assert np.einsum("kaa->", link.covariances).real == approx(power, rel=1e-10)
+        assert np.einsum("kaa->", link.covariances).real == approx(heard_power, rel=1e-10)
         for W, covariance, rx in zip(link.precoders, link.covariances, antennas, strict=True):
             assert W.shape[1] <= rx and W @ dagger(W) == approx(covariance, abs=1e-12 * power)
     assert result.rates == approx(result.downlink().rates, abs=1e-9 * result.value)

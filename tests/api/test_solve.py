@@ -138,7 +138,7 @@ def test_rayleigh_is_standard_circular():
     assert np.array_equal(H, cm.rayleigh(50, 4, 5, draws=200, rng=np.random.default_rng(1)))
 
 
-@pytest.mark.parametrize("shape", [(1, 20, 30), (1, 30, 20), (2, 32, 70), (3, 48, 40), (2, 4, 200)])
+@pytest.mark.parametrize("shape", [(1, 20, 30), (1, 30, 20), (2, 64, 130), (3, 48, 40), (2, 4, 200)])
 @pytest.mark.parametrize("power", [1e-8, 0.1, 1e4, 1e10])
 @pytest.mark.parametrize("kind", ["complex", "real", "twins", "rank two"])
 def test_large_users(rng, shape, power, kind):

@@ -1,11 +1,9 @@
-from types import SimpleNamespace
-
 import cvxpy as cp
 import numpy as np
 import pytest
 from pytest import approx
-from reference import awkward_problem, dagger, gaussian, textbook
-from scipy.linalg import block_diag
+from reference import awkward_limits, awkward_problem, dagger, gaussian, textbook
+from scipy.optimize import brentq
 from support import assert_honest, assert_optimal, assert_solves_like_clarabel, water_filling
 
 import cvx_mimo as cm
@@ -25,15 +23,9 @@ def random_extras(rng, users, power, kinds):
     return extras
 
 
-def as_one_tone(result, tones):
-    """Tones that share a budget are one channel with block-diagonal matrices."""
-    Q, joint = ([block_diag(*array[:, k]) for k in range(tones.shape[1])] for array in (result.Q, tones))
-    return SimpleNamespace(Q=Q, value=result.value, upper_bound=result.upper_bound, status=result.status), joint
-
-
 @pytest.mark.parametrize("kinds", ["", "weights", "caps", "weights and caps"])
 @pytest.mark.parametrize("seed", range(25))
-def test_awkward_channels(kinds, seed):
+def test_awkward_channels_in_numpy(kinds, seed):
     rng = np.random.default_rng(seed)
     H, power, _ = awkward_problem(rng)
     H = H[:20, :3, :6]
@@ -48,8 +40,74 @@ def test_tones(rng, kinds, power):
     tones[3] = 0
     extras = random_extras(rng, 5, power, kinds)
     result = cm.solve_tones(tones, power, noise=noise, **extras)
-    assert_optimal(*as_one_tone(result, tones / np.sqrt(noise)[..., None, None]), power, **extras)
+    assert_optimal(result, tones / np.sqrt(noise)[..., None, None], power, **extras)
     assert cm.solve_tones(tones, power, noise=noise, start=result.Q, **extras).iterations <= 1
+
+
+@pytest.mark.parametrize("seed", range(300))
+def test_awkward_weights_caps_and_tones(seed):
+    rng = np.random.default_rng(seed)
+    H, power, _ = awkward_problem(rng)
+    tones, limits = awkward_limits(rng, H[:30, :4, :12], power)
+    result = cm.solve_tones(tones[:8], power, max_iters=200, **limits)
+    assert_optimal(result, tones[:8], power, **limits)
+    assert result.value == 0 or result.algorithm.startswith("cgp")
+
+
+@pytest.mark.parametrize("algorithm", ["cgp", "cgp-numpy"])
+def test_a_light_user_gives_up_its_power(algorithm):
+    result = cm.solve([[[1, 0]], [[0, 0.1]]], 100, weights=[1e-5, 1], algorithm=algorithm)
+    assert (result.status, result.algorithm, result.value) == ("optimal", algorithm, approx(np.log(2), rel=1e-8))
+
+
+@pytest.mark.parametrize("algorithm", ["cgp", "cgp-numpy"])
+@pytest.mark.parametrize("db", [-100, 10, 60, 150])
+def test_weights_over_twelve_decades_on_parallel_channels(algorithm, db):
+    """Each user's power is ``w · level − 1/gain``, if that is positive."""
+    weights, gains, power = 10.0 ** -np.arange(13), np.linspace(1, 2, 13), 10 ** (db / 10)
+    depth = brentq(lambda d: np.maximum(weights * (1 + d) - 1 / gains, 0).sum() - power, 0, 2 * power, xtol=1e-300)
+    want = weights @ np.log1p(gains * np.maximum(weights * (1 + depth) - 1 / gains, 0))
+    result = cm.solve(np.diag(np.sqrt(gains))[:, None], power, weights=weights, algorithm=algorithm)
+    assert (result.status, result.algorithm) == ("optimal", algorithm)
+    assert result.value == approx(want if db > -100 else power, rel=1e-8, abs=0)
+
+
+@pytest.mark.parametrize("db", [120, 160])
+@pytest.mark.parametrize("shape", [(6, 2, 4), (3, 1, 8), (12, 3, 2)])
+def test_weights_and_caps_at_the_highest_snr(rng, shape, db):
+    H, power = gaussian(rng, *shape), 10 ** (db / 10)
+    limits = {"weights": 10 ** rng.uniform(-12, 0, len(H)), "user_power": power * 10 ** rng.uniform(-6, 0, len(H))}
+    assert_optimal(cm.solve(H, power, **limits), H, power, **limits)
+
+
+@pytest.mark.parametrize("kinds", ["", "weights", "caps", "weights and caps"])
+@pytest.mark.parametrize("spread", [1e-4, 1e-7])
+def test_nearly_identical_users(rng, kinds, spread):
+    H = gaussian(rng, 1, 3, 8) + spread * gaussian(rng, 40, 3, 8)
+    limits = {"weights": 1 + spread * rng.random(40)} if "weights" in kinds else {}
+    limits |= {"user_power": 1e3} if "caps" in kinds else {}
+    assert_optimal(cm.solve(H, 1e4, max_iters=200, **limits), H, 1e4, **limits)
+
+
+def test_very_many_equal_caps_that_just_fill_the_budget(rng):
+    result = cm.solve(gaussian(rng, 100_000, 2, 2), 10.0, user_power=1e-4, max_iters=8)
+    assert (result.status, result.marginal) == ("optimal", 0)
+
+
+def test_the_marginal_when_only_capped_users_have_power():
+    """The next unit goes to the third user, so it is that user's slope."""
+    result = cm.solve(np.diag([3.0, 2.0, 0.5])[:, None], 2.0, user_power=1.0)
+    assert (result.spent, result.marginal) == (approx([1, 1, 0]), approx(0.25))
+
+
+def test_rates_and_gradient_of_more_streams_than_one_group_holds(rng):
+    H, weights = gaussian(rng, 90, 2, 3), rng.uniform(1, 2, 90)
+    result, move = cm.solve(H, None, weights=weights, user_power=0.1, tol=1e-11), gaussian(rng, 90, 2, 3)
+    order = np.argsort(-weights)
+    totals = np.linalg.slogdet(np.eye(3) + np.cumsum((dagger(H) @ result.Q @ H)[order], axis=0))[1]
+    assert result.rates[order] == approx(np.diff(totals, prepend=0))
+    up, down = (cm.solve(H + step * move, None, weights=weights, user_power=0.1).value for step in (1e-4, -1e-4))
+    assert np.vdot(result.gradient, move).real == approx((up - down) / 2e-4, rel=1e-5)
 
 
 def test_scalar_tones_water_fill(rng):
@@ -63,7 +121,7 @@ def test_tones_cut_short_are_still_true(rng, max_iters):
     tones = gaussian(rng, 6, 9, 2, 3) * rng.random((6, 1, 1, 1))
     result = cm.solve_tones(tones, 5.0, max_iters=max_iters)
     assert result.status == "iteration_limit" and result.upper_bound >= cm.solve_tones(tones, 5.0).value
-    assert_honest(*as_one_tone(result, tones), 5.0)
+    assert_honest(result, tones, 5.0)
 
 
 def test_noise_of_tones_must_name_its_axis():

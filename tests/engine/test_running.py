@@ -16,7 +16,7 @@ def test_kernels_stay_in_bounds_and_read_no_scratch():
     run_python(
         """
         import numpy as np
-        from reference import awkward_problem
+        from reference import awkward_limits, awkward_problem
         from support import assert_optimal
         import cvx_mimo as cm
 
@@ -27,6 +27,14 @@ def test_kernels_stay_in_bounds_and_read_no_scratch():
             result = cm.solve(H, power)
             assert_optimal(result, H, power)
             assert_optimal(cm.solve(H, 2 * power, start=result.Q), H, 2 * power)
+        for seed in range(40):
+            rng = np.random.default_rng(seed)
+            H, power, _ = awkward_problem(rng)
+            tones, limits = awkward_limits(rng, H[:10, :2, : 9 if seed % 8 == 0 else 3], power)
+            tones = tones[:2]
+            assert_optimal(result := cm.solve_tones(tones, power, **limits), tones, power, **limits)
+            assert_optimal(cm.solve_tones(tones, 2 * power, start=result.Q, **limits), tones, 2 * power, **limits)
+            assert_optimal(cm.solve_batch(H[:9, None, :3, :3], power)[0], H[:1, :3, :3], power)
         """,
         NUMBA_DISABLE_JIT="1",
     )

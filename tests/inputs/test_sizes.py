@@ -24,7 +24,7 @@ def test_sizes_past_the_limits_are_refused_under_a_memory_cap():
             lambda: cm.solve(np.broadcast_to(1j, (10**8, 4, 4)), 1.0),
             lambda: cm.solve(np.ones((2, 50_000, 1)), 1.0),
             lambda: cm.solve(np.ones((9, 1500, 2)), 1.0),
-            lambda: cm.solve(np.ones((2, 1, 50_000)), 1.0, weights=[1, 2]),
+            lambda: cm.solve(np.ones((2, 1, 50_000)), 1.0, algorithm="cgp-numpy"),
             lambda: cm.solve_tones(np.broadcast_to(1j, (10**6, 100, 4, 4)), 1.0),
             lambda: cm.solve_batch(np.broadcast_to(1j, (10**6, 100, 4, 4)), 1.0),
             lambda: cm.solve_downlink(np.ones((2, 1, 50_000)), 1.0),

@@ -7,7 +7,9 @@ from reference import gaussian
 from support import assert_optimal
 
 import cvx_mimo as cm
-from cvx_mimo._solvers import router, tones
+from cvx_mimo._core.problem import Channels, Problem
+from cvx_mimo._core.solution import Settings
+from cvx_mimo._solvers import compiled, router, tones
 
 
 @pytest.mark.parametrize(
@@ -17,12 +19,12 @@ from cvx_mimo._solvers import router, tones
         ((6, 2, 4), {"history": True}, "cgp"),
         ((6, 2, 4), {"time_limit": 60}, "cgp"),
         ((6, 2, 4), {"weights": 2.0}, "cgp"),
-        ((3, 2, 4), {"weights": [1, 2, 3]}, "cgp-numpy"),
-        ((6, 2, 4), {"user_power": 3.0}, "cgp-numpy"),
+        ((3, 2, 4), {"weights": [1, 2, 3]}, "cgp"),
+        ((6, 2, 4), {"user_power": 3.0}, "cgp"),
         ((6, 2, 4), {"algorithm": "cgp-numpy"}, "cgp-numpy"),
         ((6, 2, 4), {"algorithm": "cgp-repaired"}, "cgp-repaired"),
         ((1, 20, 30), {}, "closed-form"),
-        ((2, 32, 70), {}, "cgp-lapack"),
+        ((2, 64, 130), {}, "cgp-lapack"),
     ],
 )
 def test_alone_and_in_a_batch(rng, shape, extras, algorithm):
@@ -42,21 +44,38 @@ def test_nothing_to_gain_has_a_closed_form(rng):
     assert cm.solve_batch(gaussian(rng, 6, 2, 4), [0.0, 1.0]).algorithm.tolist() == ["closed-form", "cgp"]
 
 
+def test_a_batch_of_small_links_has_a_closed_form(rng, monkeypatch):
+    monkeypatch.setattr(router, "solve_problem", None)
+    assert set(cm.solve_batch(gaussian(rng, 20, 1, 4, 4), 10.0).algorithm) == {"closed-form"}
+
+
 @pytest.mark.parametrize("power", [1e-3, 30.0, 1e6])
-def test_tones_run_on_the_engine(rng, power):
-    H = gaussian(rng, 40, 5, 2, 3) * 10 ** rng.uniform(-2, 0, (40, 1, 1, 1))
-    result = cm.solve_tones(H, power)
-    assert (result.status, result.algorithm) == ("optimal", "cgp")
+@pytest.mark.parametrize("weighted", [False, True])
+def test_many_tones_go_one_by_one_and_need_no_other_solver(rng, power, weighted):
+    H = gaussian(rng, 30, 40, 2, 3) * 10 ** rng.uniform(-2, 0, (30, 1, 1, 1))
+    weights = 10 ** rng.uniform(-3, 0, 40) if weighted else None
+    first = router.route(H.shape, Settings(), has_weights=weighted, has_caps=False).solvers[0]
+    solution = first(Problem(Channels.of_whitened(H), power, weights), Settings())
+    assert first is tones.solve
+    assert_optimal(solution, H, power, weights=weights)
+
+
+def test_all_tones_at_once_finish_what_that_leaves(rng, monkeypatch):
+    H = gaussian(rng, 4, 40, 2, 3)
+    monkeypatch.setattr(tones, "MAX_ROUNDS", 1)
+    assert_optimal(result := cm.solve_tones(H, 10.0), H, 10.0)
+    assert result.algorithm == "cgp" and result.iterations > 0
 
 
 def test_a_solver_that_takes_over_is_named(rng, monkeypatch):
-    H = gaussian(rng, 4, 5, 2, 3)
-    want = cm.solve_tones(H, 10.0).value
-    monkeypatch.setattr(tones, "MAX_ROUNDS", 2)
-    result = cm.solve_tones(H, 10.0, history=True)
-    assert (result.status, result.algorithm, result.value) == ("optimal", "cgp+cgp-numpy", approx(want))
+    H = gaussian(rng, 9, 2, 3)
+    monkeypatch.setattr(compiled, "_is_crawling", lambda problem, run: run.iterations >= 2)
+    result = cm.solve(H, 10.0, history=True)
+    assert_optimal(result, H, 10.0)
+    assert result.algorithm == "cgp+interior-point" and (result.spent == 0).any()
     assert len(result.history) == result.iterations + 1 and np.all(np.diff(result.history.seconds) >= 0)
-    assert cm.solve_tones(H, 10.0, max_iters=2).iterations == 2
+    short = cm.solve(H, 10.0, history=True, max_iters=4)
+    assert (short.status, short.iterations, short.value) == ("iteration_limit", 4, approx(result.history.value[2]))
 
 
 def test_a_model_names_what_ran(rng):

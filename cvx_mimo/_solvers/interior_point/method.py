@@ -16,6 +16,7 @@ from cvx_mimo._solvers.interior_point.newton import LogDets, coordinates, matric
 # These were tuned by trial, and change only the speed.
 TO_BOUNDARY = 0.98
 LEAST_CENTRING = 0.02
+FIRST_GAP = 4.0  # against what the first powers earn
 MAX_STEPS = 100
 LEAST_GAP = 1e-15  # as a share of the objective, past which steps are only rounding error
 
@@ -55,6 +56,17 @@ class Step(NamedTuple):
     Y: Array
     slacks: Array
     multipliers: Array
+
+
+def central_powers(caps: Array, streams: int) -> Array:
+    """The power on each of a user's `streams` at the centre of the caps and a budget of 1.
+
+    There the slack of each limit is as large as one of the powers under it, and the barrier's slopes balance.
+    """
+    ranked = np.sort(caps * streams / (streams + 1))
+    below = np.append(0, ranked.cumsum()[:-1])
+    level = ((1 - below) / (np.arange(len(caps), 0, -1) + 1 / streams)).max()
+    return np.minimum(caps / (streams + 1), level / streams)
 
 
 def points(program: Program, powers: Array) -> Iterator[tuple[Point, float]]:
@@ -117,7 +129,7 @@ def _first_point(program: Program, powers: Array) -> Point:
     pair = ScaledPair.central(powers, 1.0, np.result_type(program.H, program.rows))
     gradients = LogDets(program.H, program.sets, pair.R, pair.levels).gradients()
     earned = inner(program.heights @ gradients, coordinates(pair.diagonal))
-    mu = earned / powers.size
+    mu = FIRST_GAP * earned / powers.size
     slacks = program.bounds - (np.einsum("nikaa->nika", program.rows).real * powers[:, None]).sum(axis=(0, 2, 3))
     return Point(ScaledPair.central(powers, mu, pair.R.dtype), slacks, mu / slacks)
 

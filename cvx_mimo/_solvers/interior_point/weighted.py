@@ -17,7 +17,7 @@ from cvx_mimo._core.rate import Rate, in_row_space, traces
 from cvx_mimo._core.solution import Settings, Solution
 from cvx_mimo._memory import capacity
 from cvx_mimo._solvers.driver import Iterate, Iterates, drive
-from cvx_mimo._solvers.interior_point.method import Program, points
+from cvx_mimo._solvers.interior_point.method import Program, central_powers, points
 from cvx_mimo._solvers.interior_point.newton import work_for_step
 
 NAME = "interior-point"
@@ -101,8 +101,7 @@ def _program(problem: Problem, users: Array) -> tuple[Program, Array]:
         spenders, bounds = np.vstack([spenders, np.ones(count)]), np.append(bounds, 1.0)
     rows = spenders[None, :, :, None, None] * np.eye(rx)
     program = Program(H, weights >= levels[:, None], -np.diff(levels, append=0), rows, bounds)
-    powers = 0.5 * np.minimum(caps, 1 / count) / (tones * rx)
-    return program, np.broadcast_to(powers[:, None], (tones, count, rx))
+    return program, np.broadcast_to(central_powers(caps, tones * rx)[:, None], (tones, count, rx))
 
 
 def _scored(problem: Problem, users: Array, part: Array, tol: float) -> tuple[Array, Certificate]:

@@ -1,0 +1,41 @@
+import numpy as np
+import pytest
+from pytest import approx
+from reference import awkward_limits, awkward_problem, dagger, gaussian
+from support import assert_optimal
+
+from cvx_mimo._core.problem import Channels, Problem
+from cvx_mimo._core.rate import Rate
+from cvx_mimo._core.solution import Settings
+from cvx_mimo._solvers.interior_point import weighted
+from cvx_mimo._solvers.interior_point.newton import LogDets, coordinates, matrices
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_it_solves_awkward_problems_alone_in_few_steps(seed):
+    rng = np.random.default_rng(seed)
+    H, power, _ = awkward_problem(rng)
+    tones, limits = awkward_limits(rng, H[:12, :3, :6], power)
+    problem = Problem(Channels.of_whitened(tones[:4]), power, limits.get("weights"), limits.get("user_power"))
+    assert_optimal(weighted.solve(problem, Settings(max_iters=40)), tones[:4], power, **limits)
+
+
+def test_a_working_set_grows_until_nobody_outside_deserves_power(rng, monkeypatch):
+    monkeypatch.setattr(weighted, "CHEAP_STEP", 0)
+    H, start = gaussian(rng, 1, 60, 1, 3), np.zeros((1, 60, 1, 1), complex)
+    start[0, :2] = 5
+    assert_optimal(weighted.solve(Problem(Channels.of_whitened(H), 10.0), Settings(start=start)), H, 10.0)
+
+
+@pytest.mark.parametrize("users, weights", [(9, None), (2, None), (20, np.linspace(2, 1, 20))])
+def test_the_newton_matrix_in_both_forms(rng, users, weights):
+    H, R, X = gaussian(rng, 2, users, 2, 3), gaussian(rng, 2, users, 2, 2), gaussian(rng, 2, users, 2, 2)
+    levels, X = rng.uniform(0.5, 2, (2, users, 2)), X + dagger(X)
+    sets, heights = np.ones((1, users), bool), np.ones(1)
+    if weights is not None:
+        sets, heights = np.tri(users, dtype=bool), -np.diff(weights, append=0)
+    rate, log_dets = Rate.at(H, weights, R * levels[..., None, :] @ dagger(R)), LogDets(H, sets, R, levels)
+    assert heights @ log_dets.values == approx(rate.value)
+    assert matrices(heights @ log_dets.gradients(), R) == approx(dagger(R) @ rate.gradient @ R)
+    product = X + dagger(R) @ rate.curvature(R @ X @ dagger(R)) @ R
+    assert log_dets.newton_inverse(heights)(coordinates(product)[:, None])[:, 0] == approx(coordinates(X))
