@@ -135,7 +135,7 @@ class Run:
         """Iterates up to `stop` iterations in all, or for one stretch if that is less."""
         (advance, room, _, stretch), (states, numbers, memory) = self._plan, self._scratch
         advance(self.H, self._start, self.Q, states, memory, room, self._tol, stop - self._done, stretch, *self._limits)
-        status, iterations, self.value, self.marginal, self.products = REPORT.unpack_from(numbers)
+        status, iterations, self.value, self.marginal, self.products = REPORT.unpack_from(numbers.data)
         self.iterations, self.optimal, self.running = self._done + iterations, status == OPTIMAL, status == RUNNING
         if not self.running and memory.nbytes <= MOST_KEPT_BYTES:
             _spare.append(self._scratch)
