@@ -96,6 +96,14 @@ class _Region(_Migrated):
         return Region(old["rates"], old["weights"], values * (1 + VERSION_1_TOL), "optimal")
 
 
+class _CapacityCurve:
+    """It held one cell."""
+
+    def __setstate__(self, old: dict[str, Any]) -> None:
+        self.__class__ = CapacityCurve  # type: ignore[assignment]
+        vars(self).update(vars(CapacityCurve([old["channels"]], [old["nominal_power"]])))
+
+
 def _with_renamed_fields(current: type, **new_names: str) -> type:
     """A stand-in for a class of the plugin, whose objects refer to one another and so must be filled in place."""
 
@@ -124,7 +132,7 @@ VERSION_1: dict[str, dict[str, type]] = {
     "_plugin.problem": {"SumPowerMAC": _with_renamed_fields(SumPowerMAC, _pieces="_formulation")},
     "_plugin.pieces": {"Pieces": _with_renamed_fields(Formulation, answer="solution")},
     "_plugin.uplink_rate": {"UplinkRate": _with_renamed_fields(UplinkRate, pieces="formulation")},
-    "_plugin.atom": {"SumCapacity": SumCapacity, "CapacityCurve": CapacityCurve},
+    "_plugin.atom": {"SumCapacity": SumCapacity, "CapacityCurve": _CapacityCurve},
 }
 
 

@@ -1,6 +1,6 @@
 """Many problems, and many solutions, as arrays with leading axes."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +26,17 @@ class Stack(NamedTuple):
     caps: Array | None
     toned: bool
     """Whether the caller passed the axis of tones."""
+
+    @classmethod
+    def of(cls, problems: Sequence[Problem], starts: Sequence[Array | None]) -> "Stack":
+        """With one leading axis. All must have one shape, and agree in which of their arrays are None."""
+
+        def stacked(arrays: Sequence[Any]) -> Any:
+            return None if arrays[0] is None else np.array(arrays)
+
+        channels, power, weights, caps = zip(*problems, strict=True)
+        H, whitener = stacked([each.H for each in channels]), np.ones((len(problems), 1, 1, 1, 1))
+        return cls(H, whitener, stacked(power), stacked(starts), stacked(weights), stacked(caps), channels[0].toned)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -12,13 +13,15 @@ from numpy.typing import ArrayLike
 from cvx_mimo._api.hints import PerUser
 from cvx_mimo._core.arrays import Array
 from cvx_mimo._core.problem import Channels
-from cvx_mimo._core.solution import Settings, Solution
+from cvx_mimo._core.solution import Settings
+from cvx_mimo._inputs.batches import check_draws, read_stack
 from cvx_mimo._inputs.channels import read_channels
+from cvx_mimo._inputs.numbers import numeric, scalar
 from cvx_mimo._inputs.problem import read_problem
 from cvx_mimo._plugin import compat
 from cvx_mimo._plugin.conic import conic_rate
 from cvx_mimo._plugin.formulation import Formulation, typical_power
-from cvx_mimo._solvers.router import solve_problem
+from cvx_mimo._solvers.router import solve_each
 
 NEGLIGIBLE_POWER = 1e-6
 """A negative power within this share of the nominal one is a solver's rounding, and counts as zero."""
@@ -26,11 +29,11 @@ NEGLIGIBLE_POWER = 1e-6
 
 def sum_capacity(
     H: PerUser,
-    power: float | cp.Expression,
+    power: ArrayLike | cp.Expression,
     *,
     noise: ArrayLike = 1.0,
     noise_cov: PerUser | None = None,
-    nominal_power: float | None = None,
+    nominal_power: ArrayLike | None = None,
 ) -> cp.Expression:
     r"""The sum capacity in nats, as a CVXPY atom: concave and increasing in `power`.
 
@@ -38,14 +41,17 @@ def sum_capacity(
         Q_k \succeq 0, \ \sum_k \operatorname{tr} Q_k \le P \Big\}
 
     Args:
-        H: Downlink channels, ``(users, rx, tx)`` or a sequence of ``(rx_k, tx)`` matrices.
-        power: A concave scalar expression, in the unit of `noise`. The model holds it nonnegative.
-        noise: The noise power: a scalar, or one value for each user.
+        H: Downlink channels, ``(users, rx, tx)`` or a sequence of ``(rx_k, tx)`` matrices; or those of many cells,
+            ``(cells, users, rx, tx)``.
+        power: A concave expression in the unit of `noise`: a scalar, or ``(cells,)``. With many cells, a scalar is the
+            power of each. The model holds it nonnegative.
+        noise: The noise power: a scalar, or one value for each user; for many cells, ``(cells, users)``, where either
+            length may be 1.
         noise_cov: One noise covariance for each user, instead of `noise`.
         nominal_power: A guess at the power. Conic solvers are most accurate near it; ``"cgp"`` needs none.
 
     Returns:
-        A scalar expression.
+        A nonnegative expression: a scalar, or ``(cells,)``.
 
     Raises:
         ValueError: If an argument is bad.
@@ -57,23 +63,60 @@ def sum_capacity(
         >>> round(prob.solve(method="cgp"), 6)
         2.0
     """
-    given = Formulation(read_channels(H, noise, noise_cov), power, nominal_power=nominal_power)
-    return SumCapacity(given.power, CapacityCurve(given.data.channels, given.nominal_power))
+    if not _holds_cells(H):
+        given = Formulation(read_channels(H, noise, noise_cov), power, nominal_power=nominal_power)
+        return SumCapacity(given.power, CapacityCurve([given.data.channels], [given.nominal_power]))
+
+    stack = read_stack(H, 0.0, noise, noise_cov)
+    if len(stack.shape) > 1 or stack.shape == (0,):
+        raise ValueError(f"H must have shape (cells, users, rx, tx) with at least one cell, got {stack.shape} cells")
+    check_draws(stack)
+    (count,) = stack.shape
+    stack = stack.take(np.arange(count))
+    cells = [stack.problem(cell).channels for cell in range(count)]
+    nominal = [None] * count if nominal_power is None else _for_each_cell(nominal_power, "nominal_power", count)
+    nominal = [None if each is None else scalar(each, "nominal_power", positive=True) for each in nominal]
+    if not isinstance(power, cp.Expression):
+        powers = zip(cells, _for_each_cell(power, "power", count), strict=True)
+        power = cp.Constant(np.array([read_problem(channels, each).power for channels, each in powers]))
+    elif power.shape not in ((), (count,)) or not power.is_real():
+        raise ValueError(f"power must be real, and a scalar or of shape ({count},); got the shape {power.shape}")
+    return SumCapacity(cp.promote(power, (count,)), CapacityCurve(cells, nominal))
+
+
+def _holds_cells(H: Any) -> bool:
+    """Whether H has four axes or more. Only its first entries are looked at, since users may differ in size."""
+    axes = 0
+    while isinstance(H, list | tuple) and H:
+        H, axes = H[0], axes + 1
+    return axes + np.ndim(H) >= 4
+
+
+def _for_each_cell(value: Any, name: str, count: int) -> list[Any]:
+    array = numeric(value, name, real=True)
+    if array.shape not in ((), (count,)):
+        raise ValueError(f"{name} must be a scalar or have one value for each of {count} cells, got {array.shape}")
+    return list(np.broadcast_to(array, count).tolist())
 
 
 class CapacityCurve:
     """An atom's data. CVXPY compares that when it merges equal terms, so it must not be a bare array."""
 
-    def __init__(self, channels: Channels, nominal_power: float | None) -> None:
-        self.channels, self.nominal_power = channels, nominal_power or typical_power(channels)
+    def __init__(self, cells: Sequence[Channels], nominal_powers: Sequence[float | None]) -> None:
+        self.cells = list(cells)
+        pairs = zip(cells, nominal_powers, strict=True)
+        self.nominal_powers = np.array([nominal or typical_power(channels) for channels, nominal in pairs])
 
-    def at(self, power: Array) -> Solution | None:
-        if power.item() < -NEGLIGIBLE_POWER * self.nominal_power:
-            return None
-        return solve_problem(read_problem(self.channels, max(power.item(), 0)), Settings(tol=1e-10))
+    def at(self, power: Array) -> tuple[Array, Array]:
+        """Each cell's capacity, which is −∞ at a negative power, and its derivative."""
+        powers = np.ravel(power)
+        problems = [read_problem(channels, max(each, 0)) for channels, each in zip(self.cells, powers, strict=True)]
+        solutions = solve_each(problems, Settings(tol=1e-10), [None] * len(problems))
+        values, marginals = np.array([(solution.value, solution.marginal) for solution in solutions]).T
+        return np.where(powers < -NEGLIGIBLE_POWER * self.nominal_powers, -np.inf, values), marginals
 
 
-class SumCapacity(compat.ConcaveScalar):
+class SumCapacity(compat.ConcaveAtom):
     """The atom that `sum_capacity` returns."""
 
     def __init__(self, power: Any, curve: CapacityCurve) -> None:
@@ -86,16 +129,19 @@ class SumCapacity(compat.ConcaveScalar):
     def name(self) -> str:
         return f"sum_capacity(H, {self.args[0].name()})"
 
+    def shape_from_args(self) -> tuple[int, ...]:
+        return tuple(self.args[0].shape)
+
     def is_incr(self, idx: int) -> bool:
         return True
 
-    def numeric(self, values: list[Array]) -> float:
-        solution = self.curve.at(np.asarray(values[0]))
-        return -np.inf if solution is None else solution.value
+    def numeric(self, values: list[Array]) -> Any:
+        capacities, _ = self.curve.at(values[0])
+        return capacities if self.shape else capacities.item()
 
     def _grad(self, values: list[Array]) -> list[Any]:
-        solution = self.curve.at(np.asarray(values[0]))
-        return [None if solution is None else scipy.sparse.csc_array([[solution.marginal]])]
+        capacities, marginals = self.curve.at(values[0])
+        return [scipy.sparse.diags_array(marginals).tocsc() if np.isfinite(capacities).all() else None]
 
     def _domain(self) -> list[cp.Constraint]:
         return [self.args[0] >= 0]
@@ -104,8 +150,14 @@ class SumCapacity(compat.ConcaveScalar):
 def canonicalize_capacity(
     atom: SumCapacity, args: list[cp.Expression], solver_context: Any = None
 ) -> tuple[cp.Expression, list[cp.Constraint]]:
-    formulation = Formulation(atom.curve.channels, args[0], nominal_power=atom.curve.nominal_power)
-    rate, cones = conic_rate(
-        formulation.variable, formulation.coordinates, formulation.unit, None, compat.solver_name(solver_context)
-    )
-    return rate, cones + formulation.constraints
+    solver = compat.solver_name(solver_context)
+    powers = [args[0][cell] for cell in range(atom.size)] if atom.shape else args
+    rates, constraints = [], []
+    for channels, power, nominal in zip(atom.curve.cells, powers, atom.curve.nominal_powers, strict=True):
+        formulation = Formulation(channels, power, nominal_power=nominal)
+        rate, cones = conic_rate(
+            formulation.variable, formulation.data, formulation.coordinates, formulation.unit, solver
+        )
+        rates.append(rate)
+        constraints += cones + formulation.constraints
+    return cp.hstack(rates) if atom.shape else rates[0], constraints

@@ -10,8 +10,10 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.wraps import hermitian_wrap as hermitian_wrap
+from cvxpy.atoms.affine.wraps import nonneg_wrap as nonneg_wrap
 from cvxpy.atoms.affine.wraps import symmetric_wrap as symmetric_wrap
 from cvxpy.atoms.atom import Atom as Atom
+from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.lin_ops.lin_utils import ID_COUNTER, get_id
 from cvxpy.problems.problem import Cache
 from cvxpy.problems.problem import SolverStats as SolverStats
@@ -19,7 +21,10 @@ from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.reductions.dcp2cone.canonicalizers.log_det_canon import log_det_canon
 from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers.defines import INSTALLED_SOLVERS as INSTALLED_SOLVERS
-from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
+from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC, SOLVER_MAP_QP
+from cvxpy.utilities.scopes import dpp_scope_active as dpp_scope_active
+
+from cvx_mimo._core.arrays import Array
 
 _NO_OBJECTIVE = cp.Maximize(0)
 
@@ -39,6 +44,38 @@ AFFINE_ATOMS = _subclasses(AffAtom)
 def is_affine_atom(node: Any) -> bool:
     """Whether `node` is linear in any one of its arguments."""
     return isinstance(node, AffAtom) and (len(node.args) > 1 or node.is_atom_affine())
+
+
+def is_opaque(node: Any) -> bool:
+    """Whether `node` holds a model of its own. Its `args` then miss a part of it, and its value takes a solve."""
+    return not isinstance(node, Atom) or isinstance(node, cp.perspective | SuppFuncAtom)
+
+
+def kind_of(opaque: Any) -> str:
+    """What the user called to make it."""
+    name = type(opaque).__name__
+    return f"`{({'SuppFuncAtom': 'suppfunc', 'PartialProblem': 'partial_optimize'}).get(name, name)}`"
+
+
+def perspective_of(node: cp.perspective, variables: list[cp.Variable]) -> cp.perspective:
+    """`node` on other objects for its variables. Its own `copy` fails."""
+    twin = cp.perspective(node.f, variables[0], node.f_recession)
+    twin.args = variables
+    return twin
+
+
+def nodes_inside(root: Any) -> Iterator[Any]:
+    """Every node under an expression, a constraint or a problem, once."""
+    pending, seen = [root], set()
+    while pending:
+        node = pending.pop()
+        if id(node) not in seen:
+            seen.add(id(node))
+            if isinstance(node, list):
+                pending += node
+            else:
+                yield node
+                pending += [*node.args, node.f] if isinstance(node, cp.perspective) else node.args
 
 
 def index_key(node: Any) -> tuple[slice, ...]:
@@ -64,18 +101,67 @@ def bare_variable(expression: cp.Expression) -> cp.Variable | None:
     return found if found is not None and found.shape == expression.shape else None
 
 
-def has_exponential_cones(solver: str) -> bool:
-    return solver in SOLVER_MAP_CONIC and cp.constraints.ExpCone in SOLVER_MAP_CONIC[solver].SUPPORTED_CONSTRAINTS
+def takes_quadratic_objective(solver: str) -> bool:
+    return solver in SOLVER_MAP_CONIC and bool(SOLVER_MAP_CONIC[solver].supports_quad_obj())
 
 
-class ConcaveScalar(Atom):
-    """What our atoms have in common."""
+def clarabel_settings(verbose: bool, options: dict[str, Any]) -> Any:
+    return SOLVER_MAP_CONIC[cp.CLARABEL].parse_solver_opts(verbose, options)
+
+
+def cones_of(solver: str, *, integer: bool) -> set[type]:
+    """The kinds of constraint that an installed solver takes; none if it cannot take integers and there are some."""
+    interface = SOLVER_MAP_CONIC.get(solver) or SOLVER_MAP_QP[solver]
+    if integer and not interface.MIP_CAPABLE:
+        return set()
+    kinds = getattr(interface, "SUPPORTED_CONSTRAINTS", [])
+    kinds = getattr(interface, "MI_SUPPORTED_CONSTRAINTS", kinds) if integer else kinds
+    # From 1.9 on, most solvers take a semidefinite cone as a vector.
+    return {cp.NonNeg} | {cp.PSD if kind.__name__ == "SvecPSD" else kind for kind in kinds}
+
+
+class StandardForm:
+    """A problem as CVXPY compiles it for SCS: minimise ``cost · x + offset`` with ``b − A x`` in the cones `dims`."""
+
+    def __init__(self, problem: cp.Problem) -> None:
+        options = {"use_quad_obj": False}
+        data, self._chain, self._inverse = problem.get_problem_data(cp.SCS, ignore_dpp=True, solver_opts=options)
+        self.cost, self.A, self.b, self.dims = data["c"], data["A"], data["b"], data["dims"]
+        self.offset = float(self._inverse[-1][cp.settings.OFFSET])
+        self._first_columns = data[cp.settings.PARAM_PROB].var_id_to_col
+
+    def columns(self, variable: cp.Variable) -> Array:
+        """Of a real vector without attributes."""
+        return self._first_columns[variable.id] + np.arange(variable.size)
+
+    def invert(self, x: Array, z: Array) -> tuple[dict[int, Any], dict[int, Any]]:
+        """The values of the problem's variables and the duals of its constraints, by their ids."""
+        info = {"status_val": 1, "pobj": 0.0, "solve_time": 0.0, "setup_time": 0.0, "iter": 0}
+        solution = self._chain.invert({"x": x, "y": z, "info": info}, self._inverse)
+        return solution.primal_vars, solution.dual_vars
+
+
+def restated(constraint: cp.Constraint, args: list[cp.Expression]) -> cp.Constraint:
+    """The same kind of constraint on other arguments, with an id of its own."""
+    twin = constraint.copy(args)
+    twin.constr_id = get_id()
+    return twin
+
+
+def whole_entries(variable: cp.Variable, attribute: str) -> Array:
+    """Where the entries that are ``"integer"``, or ``"boolean"``, lie in the variable's columns, end to end."""
+    index = getattr(variable, f"{attribute}_idx")
+    return np.ravel(np.ravel_multi_index(index, max(variable.shape, (1,)), order="F")) if index else np.zeros(0, int)
+
+
+class ConcaveAtom(Atom):
+    """What our rates have in common."""
 
     def shape_from_args(self) -> tuple[int, ...]:
         return ()
 
     def sign_from_args(self) -> tuple[bool, bool]:
-        return False, False
+        return True, False
 
     def is_atom_convex(self) -> bool:
         return False
@@ -90,10 +176,10 @@ class ConcaveScalar(Atom):
         return False
 
 
-def register_atom(atom: type, canonicalize: Callable[..., Any]) -> None:
-    """Teaches the conic reductions an atom that needs the cones of log_det."""
+def register_atom(atom: type, canonicalize: Callable[..., Any], *, has_log_det: bool = True) -> None:
+    """Teaches the conic reductions an atom, and which cones it needs."""
     CANON_METHODS[atom] = canonicalize
-    for atoms in (cp.atoms.PSD_ATOMS, cp.atoms.EXP_ATOMS):
+    for atoms in (cp.atoms.PSD_ATOMS, cp.atoms.EXP_ATOMS) if has_log_det else ():
         if atom not in atoms:
             atoms.append(atom)
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from cvx_mimo._core.arrays import Array
 from cvx_mimo._core.hermitian import embedded
+from cvx_mimo._core.problem import Problem
 from cvx_mimo._core.rate import Covariance, stacked
 from cvx_mimo._memory import require_memory
 from cvx_mimo._plugin import compat
@@ -33,26 +34,21 @@ def require_room(solver: str, sides: list[int], coefficients: float) -> None:
 
 def require_room_for_log_dets(problem: cp.Problem, solver: str) -> None:
     """The same for the log_dets that someone has written by hand."""
-    pending, seen, sides, coefficients = [problem.objective, *problem.constraints], set(), [], 0.0
-    while pending:
-        if id(node := pending.pop()) in seen:
-            continue
-        seen.add(id(node))
+    sides, coefficients = [], 0.0
+    for node in compat.nodes_inside([problem.objective, *problem.constraints]):
         if type(node) is cp.log_det:
             sides.append(node.args[0].shape[0] * (1 + node.args[0].is_complex()))
             is_bare = isinstance(node.args[0], cp.Variable)  # a product `H @ Q @ H` compiles densely
             coefficients += sides[-1] ** 2 * (1 if is_bare else sum(variable.size for variable in node.variables()))
-        else:
-            pending += node.args
     require_room(solver, sides, coefficients)
 
 
 def conic_rate(
-    x: cp.Expression, coordinates: Coordinates, unit: float, weights: Array | None, solver: str
+    x: cp.Expression, problem: Problem, coordinates: Coordinates, unit: float, solver: str
 ) -> tuple[cp.Expression, list[cp.Constraint]]:
     """The weighted rate of the covariances with coordinates ``unit * x``, in canonical form."""
-    H = coordinates.H * np.sqrt(unit)
-    weights = np.ones(H.shape[1]) if weights is None else weights
+    H = problem.H * np.sqrt(unit)
+    weights = np.ones(H.shape[1]) if problem.weights is None else problem.weights
     levels = np.unique(np.append(weights, 0))
     members = [weights >= level for level in levels[1:]]
     copies = 2 if coordinates.is_complex else 1

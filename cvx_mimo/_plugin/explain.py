@@ -1,11 +1,9 @@
 """What ``method="cgp"`` would make of a model."""
 
 import cvxpy as cp
+import numpy as np
 
-from cvx_mimo._core.solution import Settings
-from cvx_mimo._plugin.embed.cuts import Subproblem
-from cvx_mimo._plugin.embed.master import Master
-from cvx_mimo._plugin.embed.sizes import Sizes
+from cvx_mimo._plugin.embed.restate import Restated
 from cvx_mimo._plugin.errors import StructureError
 from cvx_mimo._plugin.recognise.model import Model
 from cvx_mimo._plugin.recognise.terms import Term
@@ -39,11 +37,10 @@ def explain(prob: cp.Problem) -> str:
             model = Model(prob)
             terms = model.terms
             if model.rate_coefficients() is None and not any(term.is_infeasible for term in terms):
-                subproblems = [Subproblem(term, Settings()) for term in terms]
-                master = Master(model, subproblems, Sizes(model, subproblems, {}))
-                how = (
-                    f"through a master problem (other variables: {len(master.scaled)}, constraints: {len(model.rest)})"
-                )
+                Restated(model, np.ones(len(terms)))
+                structure = model.structure
+                others = structure.leaves.variables.keys() - structure.layout.spans.keys() - structure.hypographs.keys()
+                how = f"through a master problem (other variables: {len(others)}, constraints: {len(model.rest)})"
         except StructureError as error:
             return f'method="cgp" does not cover this model: {error}'
     return "\n".join([f'method="cgp" solves this model {how}.', *(f"- {term.describe()}" for term in terms)])

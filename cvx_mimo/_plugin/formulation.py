@@ -17,7 +17,7 @@ from cvx_mimo._inputs.numbers import scalar
 from cvx_mimo._inputs.problem import read_problem
 from cvx_mimo._plugin import compat
 from cvx_mimo._plugin.coordinates import Coordinates
-from cvx_mimo._plugin.parameters import parameters_of, value_of
+from cvx_mimo._plugin.parameters import ParametricData, parameters_of, value_of
 from cvx_mimo._plugin.rate_atom import UplinkRate
 
 TYPICAL_SNR = 10.0
@@ -25,6 +25,9 @@ TYPICAL_SNR = 10.0
 
 class Formulation:
     """One capacity problem in CVXPY's terms. Each part is built when first read, and then holds the last solution."""
+
+    source: ParametricData | None = None
+    """What `data` is read from again at each solve, if it holds Parameters."""
 
     def __init__(
         self, channels: Channels, power: Any, weights: Any = None, user_power: Any = None, nominal_power: Any = None
@@ -44,8 +47,20 @@ class Formulation:
     def has_fixed_power(self) -> bool:
         return isinstance(self.power, float) or not self.power.variables()
 
+    @property
+    def parameters(self) -> list[cp.Parameter]:
+        """Those of the channels, the noise and the weights."""
+        return [] if self.source is None else self.source.parameters
+
+    def refresh(self) -> None:
+        """Reads their current values."""
+        if self.source is not None:
+            channels, weights = self.source.read()
+            self.data = read_problem(channels, self.data.power, weights, self.data.caps)
+
     def problem(self, power: float | None = None) -> Problem:
         """The problem at `power`, or at the current value of a fixed power."""
+        self.refresh()
         if power is None and isinstance(self.power, float):
             return self.data
         power = value_of(self.power) if power is None else power
@@ -57,7 +72,8 @@ class Formulation:
         if self.nominal_power is not None:
             return self.nominal_power
         if self.has_fixed_power and all(p.value is not None for p in parameters_of(self.power)):
-            return self.problem().spendable or typical_power(self.data.channels)
+            spendable = self.data._replace(power=scalar(value_of(self.power), "power")).spendable
+            return spendable or typical_power(self.data.channels)
         return typical_power(self.data.channels)
 
     @cached_property
@@ -118,14 +134,10 @@ class Formulation:
         if "cones" in built:
             self._write_cones(self.cones)
 
-    def set_cone_duals(self, slack: Array | None) -> None:
-        """Sets the duals of `cones` from the multipliers of the covariances, or clears them."""
+    def set_cone_duals(self, slack: Array) -> None:
+        """Sets the duals of `cones` from the multipliers of the covariances."""
         self.solution = None
-        if slack is None:
-            for cone in self.cones:
-                cone.save_dual_value(None)
-        else:
-            self._write_cone_duals(self.cones, slack)
+        self._write_cone_duals(self.cones, slack)
 
     def copy_solution(self, other: "Formulation") -> None:
         """Takes over what a solver found for the same problem in another unit."""

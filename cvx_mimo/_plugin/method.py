@@ -12,24 +12,20 @@ import numpy as np
 
 from cvx_mimo._api.hints import PerUser
 from cvx_mimo._api.result import result_of
-from cvx_mimo._core.solution import Settings, worst
 from cvx_mimo._inputs.problem import read_settings
 from cvx_mimo._plugin import compat
 from cvx_mimo._plugin.conic import require_room_for_log_dets
-from cvx_mimo._plugin.embed.rounds import Outcome, Rounds
+from cvx_mimo._plugin.embed.solvers import Solver
 from cvx_mimo._plugin.errors import NotConvexError, StructureError
+from cvx_mimo._plugin.formulation import Formulation
+from cvx_mimo._plugin.keywords import NO_KEYWORDS, Keywords
+from cvx_mimo._plugin.models import STATUS, solve_model
+from cvx_mimo._plugin.outcome import Outcome
+from cvx_mimo._plugin.ratios import Ratios
 from cvx_mimo._plugin.recognise.constraints import clear_dual
 from cvx_mimo._plugin.recognise.model import Model
-from cvx_mimo._plugin.recognise.terms import TermSolution
 from cvx_mimo._plugin.sum_power_mac import SumPowerMAC, fixed_formulation
 from cvx_mimo._solvers.router import solve_problem
-
-STATUS = {
-    "optimal": cp.OPTIMAL,
-    "stalled": cp.OPTIMAL_INACCURATE,
-    "iteration_limit": cp.USER_LIMIT,
-    "time_limit": cp.USER_LIMIT,
-}
 
 
 def cgp(
@@ -46,6 +42,7 @@ def cgp(
     warm_start: bool = False,
     solver: str | None = None,
     fallback: str | None = None,
+    **others: Any,
 ) -> float:
     """What ``problem.solve(method="cgp", ...)`` runs. It sets the variables, the duals and the status.
 
@@ -65,6 +62,8 @@ def cgp(
         warm_start: Start from the variables' current values.
         solver: The solver for the rest of a larger model. The default is Clarabel, or HiGHS if there are integers.
         fallback: A conic solver for a model that would otherwise be refused. Its answer has no proof.
+        others: CVXPY's own keywords. With ``qcp=True`` the objective may be a ratio, such as bits per joule. Any other
+            keyword is an option of the solver that `solver` or `fallback` names.
 
     Returns:
         The objective's value. As in CVXPY, it is infinite if the model is infeasible or unbounded.
@@ -72,40 +71,44 @@ def cgp(
     Raises:
         StructureError: If the method does not cover the model. The message names the term, and says what to write.
         cvxpy.error.ParameterError: If a Parameter has no value.
-        cvxpy.error.SolverError: If the solver for the rest of a larger model fails.
+        cvxpy.error.SolverError: If a limit is reached before a larger model has any point.
+        TypeError: If a keyword is unknown, and no solver is named.
         ValueError: If an option or the model's data is bad.
     """
     began = time.perf_counter()
     solver, fallback = installed(solver, "solver"), installed(fallback, "fallback")
-    choices = (algorithm, tol, max_iters, time_limit, start, history, verbose, options)
-    if formulation := fixed_formulation(problem):
-        data = formulation.problem()
-        settings = read_settings(data.channels, *choices)
-        if warm_start and start is None:
-            settings = settings._replace(start=formulation.covariances())
-        ready = time.perf_counter()
-        solution = solve_problem(data, settings)
-        formulation.hold(solution)
-        outcome = Outcome(STATUS[solution.status], solution.iterations, (solution,))
-        value, variables = solution.value, None
-    else:
-        try:
-            model = Model(problem)
+    ours = (algorithm, tol, max_iters, time_limit, start, history, verbose, options)
+    keywords = Keywords.read(others, has_solver=bool(solver or fallback)) if others else NO_KEYWORDS
+    try:
+        if others:
+            keywords.require_supported(problem)
+        if formulation := fixed_formulation(problem):
+            outcome, ready = _solve_formulation(formulation, ours, warm_start)
+            variables = None
+        else:
+            named = Solver(solver, keywords.solver_options, keywords.solver_verbose) if solver else None
+            ratios = Ratios.find(problem) if keywords.qcp else None
+            model = Model(problem if ratios is None else ratios.first_problem)
             if start is not None and len(model.terms) > 1:
                 raise ValueError("start is for a model with one capacity term; set the variables and use warm_start")
-            settings = read_settings(model.terms[0].channels, *choices)
-            ready = time.perf_counter()
-            outcome = solve_model(model, settings, solver, warm_start)
-        except StructureError as error:
-            if fallback is None or isinstance(error, NotConvexError):
-                raise
-            require_room_for_log_dets(problem, fallback)
-            warnings.warn(f"handing the model to {fallback}, whose answer has no proof: {error}", stacklevel=3)
-            return problem.solve(solver=fallback, verbose=verbose, warm_start=warm_start)
-        rates = [solution.value for solution in outcome.solutions]
-        value = model.value(rates) if rates else _no_answer(problem, outcome)
-        variables = model.structure.layout.variables.values() if model.is_all_covariances else problem.variables()
+            settings, ready = read_settings(model.terms[0].channels, *ours), time.perf_counter()
+            outcome = (
+                solve_model(model, settings, named, warm_start) if ratios is None else ratios.solve(settings, named)
+            )
+            _clear_what_is_unset(problem, model, outcome)
+            variables = model.structure.leaves.variables.values()
+    except StructureError as error:
+        if isinstance(error, NotConvexError) and not keywords.follows_rules(problem):
+            if not keywords.qcp and problem.is_dqcp():
+                raise NotConvexError(f"{error}. For a ratio, pass qcp=True") from None
+            raise
+        if fallback is None:
+            raise
+        require_room_for_log_dets(problem, fallback)
+        warnings.warn(f"handing the model to {fallback}, whose answer has no proof: {error}", stacklevel=3)
+        return problem.solve(solver=fallback, verbose=verbose, warm_start=warm_start, **others)
 
+    value = outcome.value if outcome.solutions else _value_without_point(problem, outcome.status)
     results = tuple(map(result_of, outcome.solutions))
     extra_stats = results[0] if len(results) == 1 else results or None
     stats = compat.SolverStats("CGP", time.perf_counter() - ready, ready - began, outcome.rounds, extra_stats)
@@ -117,25 +120,27 @@ def cgp(
     return value
 
 
-def solve_model(model: Model, settings: Settings, solver: str | None = None, warm_start: bool = False) -> Outcome:
-    """Solves `model`, and sets its variables and duals if there is an answer."""
-    coefficients = model.rate_coefficients()
-    if any(term.is_infeasible for term in model.terms):
-        return Outcome(cp.INFEASIBLE, 0)
-    starts = model.covariances() if warm_start and settings.start is None else [settings.start] * len(model.terms)
-    if coefficients is None:
-        return Rounds(model, settings, solver, starts).run()
+def _solve_formulation(formulation: Formulation, choices: tuple, warm_start: bool) -> tuple[Outcome, float]:
+    """Returns the outcome, and the time at which the problem had been read."""
+    data = formulation.problem()
+    settings = read_settings(data.channels, *choices)
+    if warm_start and settings.start is None:
+        settings = settings._replace(start=formulation.covariances())
+    ready = time.perf_counter()
+    solution = solve_problem(data, settings)
+    formulation.hold(solution)
+    proof = solution.value, solution.upper_bound
+    return Outcome(STATUS[solution.status], solution.iterations, *proof, (solution,), has_duals=True), ready
 
-    answers, deadline = [], time.perf_counter() + settings.time_limit
-    for term, start, coefficient in zip(model.terms, starts, coefficients, strict=True):
-        time_left = max(deadline - time.perf_counter(), 0)
-        solution = solve_problem(term.problem(term.power or 0.0), settings._replace(start=start, time_limit=time_left))
-        answers.append(TermSolution(solution, coefficient, coefficient * solution.marginal))
-    model.write(answers)
-    solutions = tuple(answer.solution for answer in answers)
-    status = STATUS[worst(solution.status for solution in solutions)]
-    bound = model.value([solution.upper_bound for solution in solutions])
-    return Outcome(status, max(solution.iterations for solution in solutions), solutions, bound=bound)
+
+def _clear_what_is_unset(problem: cp.Problem, model: Model, outcome: Outcome) -> None:
+    if not outcome.solutions:
+        for variable in model.structure.leaves.variables.values():
+            variable.save_value(None)
+        model.structure.leaves.update_copies()
+    if not outcome.has_duals:
+        for constraint in problem.constraints:
+            clear_dual(constraint)
 
 
 def installed(solver: str | None, argument: str) -> str | None:
@@ -144,9 +149,5 @@ def installed(solver: str | None, argument: str) -> str | None:
     return solver and solver.upper()
 
 
-def _no_answer(problem: cp.Problem, outcome: Outcome) -> float:
-    for variable in problem.variables():
-        variable.save_value(None)
-    for constraint in problem.constraints:
-        clear_dual(constraint)
-    return np.inf if (outcome.status == cp.UNBOUNDED) == isinstance(problem.objective, cp.Maximize) else -np.inf
+def _value_without_point(problem: cp.Problem, status: str) -> float:
+    return np.inf if status.startswith(cp.UNBOUNDED) == isinstance(problem.objective, cp.Maximize) else -np.inf

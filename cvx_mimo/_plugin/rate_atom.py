@@ -11,7 +11,7 @@ from cvx_mimo._plugin import compat
 from cvx_mimo._plugin.conic import conic_rate
 
 
-class UplinkRate(compat.ConcaveScalar):
+class UplinkRate(compat.ConcaveAtom):
     """The (weighted) sum rate in nats, as a concave function of a formulation's variable."""
 
     def __init__(self, x: cp.Expression, formulation: Any) -> None:
@@ -24,7 +24,15 @@ class UplinkRate(compat.ConcaveScalar):
     def name(self) -> str:
         return f"sum_rate({self.args[0].name()})"
 
+    def parameters(self) -> list[cp.Parameter]:
+        return [*self.args[0].parameters(), *self.formulation.parameters]
+
+    def is_atom_concave(self) -> bool:
+        """The cone program is not linear in the channels, so CVXPY must not keep it while they can change."""
+        return not (self.formulation.parameters and compat.dpp_scope_active())
+
     def numeric(self, values: list[Array]) -> float:
+        self.formulation.refresh()
         data = self.formulation.data
         return rate_of_indefinite(
             data.H, data.weights, self.formulation.unit * self.formulation.coordinates.blocks(values[0])
@@ -32,6 +40,7 @@ class UplinkRate(compat.ConcaveScalar):
 
     def _grad(self, values: list[Array]) -> list[Any]:
         formulation = self.formulation
+        formulation.refresh()
         rate = Rate.at(
             formulation.data.H, formulation.data.weights, formulation.unit * formulation.coordinates.blocks(values[0])
         )
@@ -42,6 +51,6 @@ def canonicalize_rate(
     rate: UplinkRate, args: list[cp.Expression], solver_context: Any = None
 ) -> tuple[cp.Expression, list[cp.Constraint]]:
     formulation = rate.formulation
-    return conic_rate(
-        args[0], formulation.coordinates, formulation.unit, formulation.data.weights, compat.solver_name(solver_context)
-    )
+    formulation.refresh()
+    solver = compat.solver_name(solver_context)
+    return conic_rate(args[0], formulation.data, formulation.coordinates, formulation.unit, solver)

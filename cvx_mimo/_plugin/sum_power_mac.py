@@ -12,6 +12,7 @@ from cvx_mimo._api.hints import PerUser
 from cvx_mimo._inputs.channels import read_channels
 from cvx_mimo._plugin import compat
 from cvx_mimo._plugin.formulation import Covariances, Formulation
+from cvx_mimo._plugin.parameters import ParametricData, holds_expressions
 
 RESCALE_BEYOND = 10.0
 """A conic model is built anew once a Parameter has moved the power by this factor from where it is scaled."""
@@ -24,7 +25,8 @@ class SumPowerMAC(compat.LazyProblem):
         \quad \text{with} \quad Q_k \succeq 0, \quad \sum_k \operatorname{tr} Q_k \le P
 
     Args:
-        H: Downlink channels, ``(users, rx, tx)`` or a sequence of ``(rx_k, tx)`` matrices.
+        H: Downlink channels, ``(users, rx, tx)`` or a sequence of ``(rx_k, tx)`` matrices. They may be Parameters,
+            and so may `noise` and `weights`; a conic solver then compiles the model anew at each solve.
         power: The total power: a number, a Parameter, or a concave expression.
         noise: The noise power: a scalar, or one value for each user.
         noise_cov: One noise covariance for each user, instead of `noise`.
@@ -44,17 +46,20 @@ class SumPowerMAC(compat.LazyProblem):
 
     def __init__(
         self,
-        H: PerUser,
+        H: PerUser | cp.Expression | Sequence[cp.Expression],
         power: float | cp.Expression | None,
         *,
-        noise: ArrayLike = 1.0,
+        noise: ArrayLike | cp.Expression = 1.0,
         noise_cov: PerUser | None = None,
-        weights: ArrayLike | None = None,
+        weights: ArrayLike | cp.Expression | None = None,
         user_power: ArrayLike | None = None,
         nominal_power: float | None = None,
     ) -> None:
         super().__init__()
-        self._formulation = Formulation(read_channels(H, noise, noise_cov), power, weights, user_power, nominal_power)
+        source = ParametricData(H, noise, noise_cov, weights) if holds_expressions(H, noise, weights) else None
+        channels, weights = source.read(shapes_only=True) if source else (read_channels(H, noise, noise_cov), weights)
+        self._formulation = Formulation(channels, power, weights, user_power, nominal_power)
+        self._formulation.source = source
 
     @property
     def Q(self) -> Sequence[cp.Expression]:
@@ -74,15 +79,13 @@ class SumPowerMAC(compat.LazyProblem):
     def solve(self, *args: Any, **kwargs: Any) -> Any:
         """Solves with ``method="cgp"``, as `cgp` describes, or with ``solver=`` as any CVXPY problem does."""
         formulation = self._formulation
-        if kwargs.get("method") is None and formulation.has_fixed_power and formulation.nominal_power is None:
-            power = formulation.problem().spendable
-            if power and not 1 / RESCALE_BEYOND <= power / formulation.unit <= RESCALE_BEYOND:
-                twin = at_current_power(formulation)
-                twin.solve(*args, **kwargs)
-                formulation.copy_solution(formulation_of(twin))
-                compat.record(self, twin.status, twin.value, twin.solver_stats)
-                return self.value
-        return super().solve(*args, **kwargs)
+        if kwargs.get("method") is not None or not _needs_new_conic_model(formulation):
+            return super().solve(*args, **kwargs)
+        twin = at_current_power(formulation)
+        twin.solve(*args, **kwargs)
+        formulation.copy_solution(formulation_of(twin))
+        compat.record(self, twin.status, twin.value, twin.solver_stats)
+        return self.value
 
     def _state(self) -> tuple[cp.Maximize, list[cp.Constraint]]:
         return cp.Maximize(self.rate), self._formulation.constraints
@@ -90,6 +93,17 @@ class SumPowerMAC(compat.LazyProblem):
     def __repr__(self) -> str:
         _, users, rx, tx = self._formulation.data.H.shape
         return f"SumPowerMAC(users={users}, rx={rx}, tx={tx}, power={self._formulation.power})"
+
+
+def _needs_new_conic_model(formulation: Formulation) -> bool:
+    """Whether Parameters have changed what the conic model is made of, or have left it badly scaled."""
+    if not formulation.has_fixed_power:
+        return False
+    if formulation.parameters:
+        return True
+    power = formulation.problem().spendable
+    is_well_scaled = not power or 1 / RESCALE_BEYOND <= power / formulation.unit <= RESCALE_BEYOND
+    return formulation.nominal_power is None and not is_well_scaled
 
 
 def formulation_of(prob: SumPowerMAC) -> Formulation:

@@ -10,15 +10,17 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvx_mimo._core.arrays import Array
 from cvx_mimo._core.certificate import audit
 from cvx_mimo._core.rate import traces
 from cvx_mimo._core.solution import Settings
 from cvx_mimo._inputs.numbers import scalar
 from cvx_mimo._inputs.problem import read_settings
-from cvx_mimo._plugin import compat, method
+from cvx_mimo._plugin import compat, models
 from cvx_mimo._plugin.conic import FIRST_ORDER_SOLVERS, require_room_for_log_dets
 from cvx_mimo._plugin.formulation import Formulation
-from cvx_mimo._plugin.recognise.affine import Values
+from cvx_mimo._plugin.recognise.affine import Values, dense
+from cvx_mimo._plugin.recognise.evaluation import Evaluation
 from cvx_mimo._plugin.recognise.model import Model
 from cvx_mimo._plugin.recognise.terms import Term
 from cvx_mimo._plugin.report import Answer, Judge, Report, Row
@@ -143,14 +145,12 @@ class _General:
         for term in self.model.terms:
             prepare(is_plain=term.weights is None and term.caps is None)
         began = time.perf_counter()
-        outcome = method.solve_model(self.model, self.settings)
+        outcome = models.solve_model(self.model, self.settings)
         seconds += time.perf_counter() - began
-        self.sizes = outcome.sizes
         if not outcome.solutions:
             return Answer.without_point(outcome.status, seconds), np.nan
-        answer = self._score(
-            outcome.status, self.model.value([solution.value for solution in outcome.solutions]), seconds
-        )
+        self.sizes = self._sizes([solution.value for solution in outcome.solutions])
+        answer = self._score(outcome.status, outcome.value, seconds)
         if not self.is_direct:  # only the master bounds a larger model
             answer = answer._replace(bound=max(self.sign * outcome.bound, answer.attained))
         return answer, self.sign * outcome.bound
@@ -163,19 +163,40 @@ class _General:
             return Answer.without_point(twin.status, seconds)
         return self._score(twin.status, twin.value, seconds)
 
+    def _sizes(self, rates: list[float]) -> Values:
+        """A conic solver's zero is noise, so each entry counts as no smaller than the largest like it in our answer."""
+        structure = self.model.structure
+        peaks = {key: np.abs(dense(variable.value)).max() for key, variable in structure.leaves.variables.items()}
+        covariance = max((peaks[key] for key in structure.layout.spans), default=0)
+        peaks |= {key: peaks[key] or covariance for key in structure.layout.spans}
+        sizes = {key: peak or 1.0 for key, peak in peaks.items()}
+        return sizes | {key: output.scale * (max(rates) or 1.0) for key, output in self.model.outputs.items()}
+
     def _score(self, status: str, claimed: float, seconds: float) -> Answer:
         model = self.model
-        scores = [self._score_term(term, Q) for term, Q in zip(model.terms, model.covariances(), strict=True)]
+        model.structure.leaves.update_copies()
+        powers = self._powers_of_atoms()
+        scores = [self._score_term(term, Q, powers) for term, Q in zip(model.terms, model.covariances(), strict=True)]
         rates, bounds, breaches = zip(*scores, strict=True)
-        breach = max([*breaches, model.violation(rates, self.sizes)])
+        evaluation = Evaluation(model.output_values(rates), self.sizes)
+        violations = [constraint.violation(evaluation, rows) for constraint, rows in model.rest.items()]
         attained, bound = self.sign * model.value(rates), self.sign * model.value(bounds)
-        return Answer(status, self.sign * claimed, attained, bound, breach, seconds)
+        return Answer(status, self.sign * claimed, attained, bound, float(np.max([*breaches, *violations])), seconds)
 
-    def _score_term(self, term: Term, Q: np.ndarray | None) -> tuple[float, float, float]:
-        power = term.power
+    def _powers_of_atoms(self) -> dict[Term, float]:
+        evaluation = Evaluation({})
+        powers: dict[Term, float] = {}
+        for key, (_, argument) in self.model.structure.capacity_atoms.items():
+            terms = [self.model.terms[index] for index in self.model.outputs[key].terms]
+            powers |= dict(zip(terms, np.ravel(evaluation.of(argument).value).clip(0).tolist(), strict=True))
+        return powers
+
+    def _score_term(
+        self, term: Term, Q: Array | None, powers_of_atoms: dict[Term, float]
+    ) -> tuple[float, float, float]:
+        power = powers_of_atoms.get(term, term.power)
         if Q is None:  # the atom shows no covariances, so it is given the best ones for its power
-            power = max(term.power_argument.value({}).item(), 0.0) if term.power_argument else 0.0
-            Q = solve_problem(term.problem(power), Settings()).Q
+            Q = solve_problem(term.problem(power or 0.0), Settings()).Q
         problem = term.problem(max(float(traces(Q).sum()), 0.0) if power is None else power)
         proof, breach = audit(problem, Q)
         if term.power is None:  # against the size of its rate, since a term may rightly get no power at all

@@ -1,11 +1,12 @@
 """The one place that decides which solver gets a problem, alone or in a batch."""
 
 import time
-from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from cvx_mimo._core.arrays import Array
 from cvx_mimo._core.problem import Problem
 from cvx_mimo._core.solution import Settings, Solution
 from cvx_mimo._core.stack import Solutions, Stack
@@ -103,6 +104,28 @@ def solve_stack(stack: Stack, settings: Settings, keep_Q: bool) -> Solutions:
         start = None if stack.start is None else stack.start[row]
         solutions.put(row, solve_problem(stack.problem(row), settings._replace(start=start)))
     return solutions
+
+
+def solve_each(problems: Sequence[Problem], settings: Settings, starts: Sequence[Array | None]) -> list[Solution]:
+    """Solves any problems under one time limit. Those of one kind and shape go together, as a stack."""
+    deadline = time.perf_counter() + settings.time_limit
+    is_watched = settings.history or settings.verbose or settings.time_limit < np.inf
+    kinds: dict[Any, list[int]] = {}
+    for index, (problem, start) in enumerate(zip(problems, starts, strict=True)):
+        kind = problem.H.shape, problem.H.dtype, problem.weights is None, problem.caps is None, start is None
+        kinds.setdefault(index if is_watched else kind, []).append(index)
+
+    solutions: dict[int, Solution] = {}
+    for indices in kinds.values():
+        if len(indices) == 1:
+            (index,) = indices
+            own = settings._replace(start=starts[index], time_limit=max(deadline - time.perf_counter(), 0))
+            solutions[index] = solve_problem(problems[index], own)
+        else:
+            stack = Stack.of([problems[index] for index in indices], [starts[index] for index in indices])
+            together = solve_stack(stack, settings._replace(start=None), keep_Q=True)
+            solutions |= {index: together.get(row, problems[index]) for row, index in enumerate(indices)}
+    return [solutions[index] for index in range(len(problems))]
 
 
 def _continued(first: Solution, solver: Solver, settings: Settings, seconds: float) -> Solution:

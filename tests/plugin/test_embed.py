@@ -10,7 +10,7 @@ from scipy.optimize import brentq, minimize_scalar
 from support import assert_solves_like_clarabel
 
 import cvx_mimo as cm
-from cvx_mimo._plugin.embed.master import Master
+from cvx_mimo._plugin import compat
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*may be inaccurate")
 
@@ -238,8 +238,8 @@ def test_badly_scaled_models(name):
 
 
 def test_a_point_that_breaks_a_constraint_is_not_optimal(monkeypatch):
-    values = Master.values
-    monkeypatch.setattr(Master, "values", lambda master: {key: 1.01 * x for key, x in values(master).items()})
+    invert = compat.StandardForm.invert
+    monkeypatch.setattr(compat.StandardForm, "invert", lambda form, x, z: invert(form, 1.01 * x, z))
     prob = model("shared budget", "atom")
     with pytest.warns(UserWarning, match="breaks a constraint"):
         prob.solve(method="cgp")

@@ -1,228 +1,290 @@
-"""Solves the master, solves each term at the power that it was given, adds the cuts, and repeats."""
+"""Solves the master, solves each term where the master has put it, and repeats until something is proven."""
 
 import time
-from types import MappingProxyType
 from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
 from cvx_mimo._core.arrays import Array
-from cvx_mimo._core.solution import Settings, Solution
-from cvx_mimo._plugin import compat
-from cvx_mimo._plugin.embed.cuts import BOX, Subproblem
-from cvx_mimo._plugin.embed.master import Master
-from cvx_mimo._plugin.embed.sizes import MAX_SHRINK, Sizes, is_integer
-from cvx_mimo._plugin.recognise.affine import Values
-from cvx_mimo._plugin.recognise.model import Model
+from cvx_mimo._core.solution import Settings
+from cvx_mimo._plugin.embed.certificate import NOISE, ROUNDING, Bound, Certifier
+from cvx_mimo._plugin.embed.growth import STRIDE, Growth
+from cvx_mimo._plugin.embed.master import Master, Proposal
+from cvx_mimo._plugin.embed.program import Program
+from cvx_mimo._plugin.embed.rest import Rest, Score
+from cvx_mimo._plugin.embed.scaling import Units
+from cvx_mimo._plugin.embed.solvers import Solver
+from cvx_mimo._plugin.embed.subproblem import Subproblem, Visit
 
-MAX_ROUNDS = 200
-WELL_SCALED = 30.0
-"""The master's answer is trusted only while each unit is within this factor of what the answer suggests."""
+CONIC_ACCURACY = 1e-7
+"""What a conic solver can be held to, however small `tol` is."""
 
-TERM_TOL_FACTOR = 10  # terms are solved this much more tightly than the model, so that their gaps do not stall it
-LEAST_TERM_TOL = 1e-13  # rounding error prevents a proof of less
-LEAST_PROGRESS = 1e-7  # against the objective's size; less is within the master's tolerance
-MAX_VIOLATION = 1e-6  # of a constraint at an optimal point, against its terms
-VIOLATION_PER_TOL = 1e3  # a loose `tol` allows this many times itself instead
+MAX_ROUNDS = 200  # of one continuous solve; a few are usual, and a hundred decades of growth take about 70
+SETBACKS = 4  # rounds without progress that Newton's method may need to recover from a long step
+PATIENCE = 12  # rounds without progress: enough to try finer and coarser units a few times each
 
-ZERO_POWER = 1e-14  # against its unit; less is the master's rounding error
-IDLE_SHARE = 1e-2  # the unit of a term with no power, against the largest power
-LEAST_UNIT = 1e-12  # against a term's typical power
-ROOM_TO_GROW = 2  # if the rest allows a power more units than this, its unit may be what holds it back
-NEAR_CEILING = 0.9  # a power over this share of its ceiling has run away
-HUGE_VARIABLE = 1e60  # and so has a variable of this size
-TINY = 1e-200  # keeps a division by zero finite
+PROXIMAL = 1e-3
+"""The proximal weight for each unit of the last round's progress, so that a step is at most about 1,000 units."""
 
-MAYBE_UNBOUNDED = (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE, cp.settings.INFEASIBLE_OR_UNBOUNDED)
+LEAST_PROXIMAL = 1e-10  # about the solver's last barrier weight: it keeps a free variable from drifting
+
+CANCELLATION = 1e-2
+"""The objective counts as no smaller than this share of the terms that cancel in it, or in a constraint that binds."""
+
+REAL_DUAL = 30.0
+"""Where duals are not unique, a solver returns some of about one unit. Only larger ones show a real sensitivity."""
+
+NEARLY_ATTAINED = 1e-4  # in units; the user's model is evaluated only when the rates are this close
 
 
-class Outcome(NamedTuple):
-    """How the solve of a model ended.
+class Point(NamedTuple):
+    """A point of the rest, with the terms solved there."""
+
+    x: Array
+    visit: Visit
+
+
+class Verdict(NamedTuple):
+    """How the solve of a program ended.
 
     Attributes:
         status: One of CVXPY's.
-        rounds: For a model that needs no master, its terms' most iterations.
-        solutions: One for each term, if the variables have been set.
         remark: The text of a warning, if there is more to say than the status.
-        bound: On the objective, from the last master.
-        sizes: For each input of the model, the size under which it is as good as zero.
+        value: The objective at `point`, if that has been shown to be feasible.
+        bound: The last that was proven.
+        allowance: The gap that counts as closed.
     """
 
     status: str
-    rounds: int
-    solutions: tuple[Solution, ...] = ()
+    units: Units
     remark: str = ""
-    bound: float = np.nan
-    sizes: Values = MappingProxyType({})
+    point: Point | None = None
+    value: float = np.inf
+    bound: Bound | None = None
+    allowance: float = 0.0
+
+
+class Decomposition:
+    """What all the rounds of one solve share, and their limits.
+
+    Attributes:
+        rounds: How many masters have been solved.
+    """
+
+    def __init__(self, rest: Rest, subproblem: Subproblem, solver: Solver, settings: Settings, deadline: float) -> None:
+        self.rest, self.subproblem, self.solver, self.settings = rest, subproblem, solver, settings
+        self._deadline = deadline
+        self.accuracy = max(settings.tol, CONIC_ACCURACY)
+        self.rounds = 0
+
+    @property
+    def is_out_of_limits(self) -> bool:
+        """Even ``max_iters=0`` gets a round, since there is no point to return before one."""
+        too_many = self.settings.max_iters is not None and self.rounds >= self.settings.max_iters
+        return self.rounds > 0 and (too_many or time.perf_counter() >= self._deadline)
+
+    def first_units(self, program: Program) -> Units:
+        known = np.zeros(len(program.cost))
+        known[self.rest.term_columns], known[self.rest.whole_columns] = self.subproblem.guess(), 1
+        return Units.guess(program, known)
 
 
 class Rounds:
-    """The cutting-plane loop for one solve of a larger model.
+    """One continuous solve. The point and the bound that prove an optimum may come from different rounds."""
 
-    Attributes:
-        sizes: The units for the next master.
-        continuous: Whether the model has no integer variable and no finite set.
-        solver: The master's.
-        logarithmic: Whether it can take the cuts as they are, and not only their tangents.
-    """
+    def __init__(self, whole: Decomposition, program: Program) -> None:
+        self._whole, self._program = whole, program
+        self._subproblem, self._terms = whole.subproblem, whole.rest.term_columns
+        self._units = whole.first_units(program)
+        self._optimality = Certifier(program, self._subproblem, self._terms, whole.accuracy)
+        self._strict = Certifier(program, self._subproblem, self._terms, CONIC_ACCURACY)
+        self._farkas = Certifier(program.without_objective(), self._subproblem, self._terms, CONIC_ACCURACY)
+        self._growth = Growth(self._strict, self._subproblem, self._terms, self._units.columns)
 
-    def __init__(self, model: Model, settings: Settings, solver: str | None, starts: list[Array | None]) -> None:
-        self.model, self.settings = model, settings
-        term_tol = max(settings.tol / TERM_TOL_FACTOR, LEAST_TERM_TOL)
-        term_settings = settings._replace(tol=term_tol, max_iters=None, time_limit=np.inf, verbose=False)
-        self.subproblems = [
-            Subproblem(term, term_settings, start) for term, start in zip(model.terms, starts, strict=True)
-        ]
-        for sub in self.subproblems:
-            sub.solve()
-        self._varying = [sub for sub in self.subproblems if sub.varies]
-        self.sizes = Sizes(model, self.subproblems, {})
-        has_finite_set = any(isinstance(constraint.original, cp.FiniteSet) for constraint in model.rest)
-        has_integer = any(map(is_integer, self.sizes.variables.values()))
-        self.continuous = not (has_finite_set or has_integer)
-        self.solver = solver or (cp.CLARABEL if self.continuous else cp.HIGHS)
-        self.logarithmic = self.continuous and compat.has_exponential_cones(self.solver)
+        self._proximal = PROXIMAL
+        self._newton_duals: Array | None = None
+        self._violation: float | None = None  # the last master's
+        self._least_change, self._stalls = np.inf, 0
+        self._gap = np.inf
 
-    def run(self) -> Outcome:
-        """Solves the model, and sets its variables and duals if there is an answer."""
-        deadline = time.perf_counter() + self.settings.time_limit
-        # Even `max_iters=0` gets a round, since there is no point to return before one.
-        max_rounds = MAX_ROUNDS if self.settings.max_iters is None else max(self.settings.max_iters, 1)
-        feasibility_only = False
-        last_solved: Master | None = None
-        bound = np.nan  # from `last_solved`
-        attained = -np.inf  # the last bound whose rates were attained
-        for count in range(1, max_rounds + 1):
-            master = Master(self.model, self.subproblems, self.sizes)
-            status = self._solve(master, feasibility_only)
-            if status in MAYBE_UNBOUNDED and not feasibility_only:
-                if last_solved is not None and status.startswith(cp.UNBOUNDED):
-                    # Cuts and units cannot unbound a master, so the solver has lost its way.
-                    return self._finish(last_solved, cp.OPTIMAL_INACCURATE, count, bound)
-                feasibility_only = True  # the rest is unbounded, if the rates can be met at all
-                continue
-            if status not in cp.settings.SOLUTION_PRESENT:
-                if self._widen_box(master):
-                    continue
-                sure = status != cp.INFEASIBLE_INACCURATE and all(sub.all_optimal for sub in self.subproblems)
-                return Outcome(cp.INFEASIBLE if sure else cp.INFEASIBLE_INACCURATE, count)
+        self._latest: Point | None = None
+        self._feasible: tuple[Point, Score] | None = None
+        self._bound: tuple[Bound, float] | None = None  # with the objective's unit in its master
+        self._doubt = f"{whole.solver.name} could not solve the master problem"
 
-            last_solved = master
-            bound = 0.0 if feasibility_only else float(master.objective.value) * master.sizes.objective
-            shortfall = self._add_cuts(master)
-            growth, shrinkage = self._rescale(master)
-            if self.settings.verbose:
-                signed_bound = self.model.structure.sign * bound
-                print(f"round {count:3d}: bound {signed_bound:.10g}, rates short by {shortfall:.1e}")
-            if shortfall <= self.settings.tol and shrinkage <= WELL_SCALED:
-                if feasibility_only:
-                    return Outcome(cp.UNBOUNDED, count)
-                improves = bound > attained + LEAST_PROGRESS * master.sizes.objective
-                runaway = self._runaway()
-                if improves and runaway:
-                    return Outcome(cp.UNBOUNDED, count, remark=f"the objective still improves {runaway}")
-                # Power that costs nothing may drift upwards; that matters only if it earns something.
-                if growth <= WELL_SCALED or not improves:
-                    sure = status == cp.OPTIMAL and all(sub.solution.status == "optimal" for sub in self.subproblems)
-                    return self._finish(master, cp.OPTIMAL if sure else cp.OPTIMAL_INACCURATE, count, bound)
-                attained = bound
-            if time.perf_counter() >= deadline:
+    def run(self) -> Verdict:
+        """`unbounded` says only that the objective has no bound if there is a point at all."""
+        for _ in range(MAX_ROUNDS):
+            if self._whole.is_out_of_limits:
+                return self._unproven(cp.USER_LIMIT)
+            self._whole.rounds += 1
+            proposal = self._propose()
+            if proposal is None:
+                self._recover()
+            elif verdict := self._examine(proposal):
+                return verdict
+            if self._stalls >= PATIENCE or self._growth.has_run_away:
                 break
-        if last_solved is None or feasibility_only:
-            raise cp.error.SolverError(f"no point that meets the constraints was found in {count} rounds")
-        return self._finish(last_solved, cp.USER_LIMIT, count, bound)
+        return self._unproven(cp.OPTIMAL_INACCURATE)
 
-    def _solve(self, master: Master, feasibility_only: bool) -> str:
-        if self.logarithmic:
-            try:
-                status = master.solve(self.solver, logarithmic=True, feasibility_only=feasibility_only)
-                if status != cp.USER_LIMIT:
-                    return status
-            except cp.error.SolverError:
-                pass  # tangents bound the same rates, and are easier on the solver
-        try:
-            return master.solve(self.solver, logarithmic=False, feasibility_only=feasibility_only)
-        except cp.error.SolverError as error:
-            need = "a conic solver" if self.continuous else "a mixed-integer solver that takes its cones, such as SCIP"
-            raise cp.error.SolverError(
-                f"{self.solver} could not solve the master problem; name {need} in solver=. {error}"
-            ) from None
+    def _propose(self) -> Proposal | None:
+        """The master's answer; or if it has none, its nearest point."""
+        solver, had_point = self._whole.solver, self._violation is None
+        master = self._master(self._newton_duals if had_point else None)
+        proposal = master.solve(solver, self._proximal)
+        if proposal is None:
+            master = self._master(None if had_point else self._newton_duals)
+            proposal = master.solve_nearest(solver, self._proximal)
+        return proposal
 
-    def _add_cuts(self, master: Master) -> float:
-        """Solves each term at its new power; returns the largest share of a promised rate that is not attained."""
-        shortfall = 0.0
-        for j, sub in enumerate(self.subproblems):
-            if sub.varies:
-                power = min(float(master.power.value[j]) * sub.unit, sub.term.most_power, sub.ceiling)
-                power = power if power > ZERO_POWER * sub.unit else 0.0
-                # The solver's own rounding may promise a little more than its cuts allow.
-                promised = min(master.rate.value[j] * master.rate_units[j], master.bound(j, power))
-                attained = sub.solve(power).upper_bound
-                scale = max(attained, IDLE_SHARE * master.rate_units[j])
-                shortfall = max(shortfall, (promised - attained) / scale)
-        return shortfall
+    def _master(self, duals: Array | None) -> Master:
+        cuts = self._subproblem.approximate(self._units.columns[self._terms], self._growth.unlimited, duals)
+        return Master(self._program, cuts, self._terms, self._units)
 
-    def _rescale(self, master: Master) -> tuple[float, float]:
-        """Takes the units that the answer suggests; returns the largest factors by which any rose and fell."""
-        most_power = max((sub.solution.problem.power for sub in self._varying), default=0.0)
-        most_rate = max(sub.solution.value for sub in self.subproblems)
-        for sub in self._varying:
-            power_for_most_rate = most_rate / (sub.solution.marginal or TINY)
-            idle = IDLE_SHARE * min(most_power, power_for_most_rate)
-            sub.unit = max(sub.solution.problem.power, idle, MAX_SHRINK * sub.unit, LEAST_UNIT * sub.typical)
-        old = master.sizes
-        self.sizes = Sizes(self.model, self.subproblems, master.magnitudes(), old)
-        power_ratios = np.array([sub.unit for sub in self.subproblems]) / master.units
-        variable_ratios = [np.ravel(self.sizes.of[key] / old.of[key]) for key in old.variables]
-        ratios = np.concatenate([power_ratios, *variable_ratios])
-        growth = ratios.max()
-        shrinkage = max(1 / ratios.min(), old.objective / self.sizes.objective)
-        return growth, shrinkage
+    def _recover(self) -> None:
+        """After a master that the solver failed on, the next one is plainer."""
+        self._stalls += 1 if self._proximal < PROXIMAL or self._newton_duals is not None else PATIENCE
+        self._proximal, self._newton_duals = PROXIMAL, None
 
-    def _widen_box(self, master: Master) -> bool:
-        """After an infeasible master: raises the units of any powers that its box may have held back, and says so."""
-        powers = master.largest_powers(self.solver)
-        if powers is None:  # a constraint may demand more power than the box allows
-            factors = {sub: BOX for sub in self._varying if sub.unit * BOX < min(sub.ceiling, sub.term.most_power)}
+    def _examine(self, proposal: Proposal) -> Verdict | None:
+        has_no_point = proposal.violation is not None
+        certifier = self._farkas if has_no_point else self._optimality
+        cleaned = self._optimality.feasible(proposal.x, np.abs(proposal.x) / self._units.columns)
+        x = proposal.x if cleaned is None else cleaned
+        term_duals = certifier.term_duals(proposal.z)
+        point = Point(x, self._subproblem.visit(x[self._terms], term_duals))
+        z = proposal.z if certifier.program.cost.any() or has_no_point else np.zeros_like(proposal.z)
+        bound, doubtful = certifier.bound(z, proposal.scaled_duals)
+
+        shortfall = float(np.max((x[self._terms] - point.visit.attained) / self._units.columns[self._terms]))
+        progress = self._progress(proposal)
+        is_growing = np.abs(proposal.step).max() > STRIDE
+        has_stalled = self._has_stalled(max(progress, shortfall), is_growing)
+        is_feasible = cleaned is not None
+        if is_feasible and (shortfall <= max(NEARLY_ATTAINED, self._whole.accuracy) or has_stalled):
+            is_feasible = self._take_point(point)
+        elif not has_no_point:
+            self._doubt = "the master's point breaks a constraint"
+        if self._whole.settings.verbose:
+            self._print(proposal, shortfall)
+
+        if has_no_point:
+            if point.visit.at_ceiling:
+                self._doubt = "no point was found up to an SNR of 160 dB"
+            if bound is not None and self._proves_infeasible(bound, proposal.x):
+                return Verdict(cp.INFEASIBLE, self._units)
         else:
-            by_term = zip(self.subproblems, powers, strict=True)
-            factors = {sub: power for sub, power in by_term if sub.varies and power > ROOM_TO_GROW}
-        for sub, factor in factors.items():
-            sub.unit *= factor
-        self.sizes = Sizes(self.model, self.subproblems, {})
-        return bool(factors)
+            if not self._growth.unlimited.any():
+                self._latest = point
+            if self._growth.shows_no_bound(proposal, self._units.columns, point.visit.at_ceiling):
+                return Verdict(cp.UNBOUNDED, self._units, self._growth.remark)
+            if bound is not None:
+                self._bound = bound, self._units.objective
+            elif is_feasible:
+                self._doubt = "the master's duals do not prove a bound"
+        verdict = self._optimum()
+        if verdict is not None:
+            return verdict
 
-    def _runaway(self) -> str | None:
-        """What has grown past any sense, if anything has."""
-        if any(sub.solution.problem.power > NEAR_CEILING * sub.ceiling for sub in self._varying):
-            return "at an SNR of 160 dB"
-        if any(self.sizes.of[key].max() > HUGE_VARIABLE for key in self.sizes.variables):
-            return "with a variable past 1e60"
+        self._proximal = float(np.clip(PROXIMAL * progress, LEAST_PROXIMAL, PROXIMAL))
+        self._newton_duals = None if is_growing or self._stalls % SETBACKS == SETBACKS - 1 else term_duals
+        dual_sizes = certifier.dual_sizes(proposal.z)
+        self._recentre(proposal, dual_sizes, term_duals)
+        if has_stalled and bound is None and (is_feasible or has_no_point):
+            self._units = self._units.coarser(doubtful, dual_sizes, 1.0 if has_no_point else self._units.objective)
+            self._proximal = PROXIMAL
+        elif has_stalled:
+            self._units = self._units.finer()
         return None
 
-    def _finish(self, master: Master, status: str, count: int, bound: float) -> Outcome:
-        duals = self.continuous and master.has_duals
-        self.model.write(master.unpack(duals=duals), duals=duals)
-        solutions = tuple(sub.solution for sub in self.subproblems)
+    def _progress(self, proposal: Proposal) -> float:
+        """The change in the master's objective, in its units."""
+        before, self._violation = self._violation, proposal.violation
+        if proposal.violation is not None:
+            return 1.0 if before is None else abs(proposal.violation - before)
+        return float(abs(self._program.cost @ (proposal.x - self._units.centre)) / self._units.objective)
 
-        # The solver's word is not enough: the user's own constraints must hold, with the rates that are attained.
-        rates = [solution.value for solution in solutions]
-        negligible = master.negligible()
-        violation = max(self.model.violation(rates, negligible), self._excess_power(rates))
-        remark = ""
-        if status == cp.OPTIMAL and violation > max(MAX_VIOLATION, VIOLATION_PER_TOL * self.settings.tol):
-            status = cp.OPTIMAL_INACCURATE
-            remark = "the master's point breaks a constraint; tighten any huge bounds"
-        return Outcome(status, count, solutions, remark, self.model.structure.sign * bound, negligible)
+    def _has_stalled(self, change: float, is_growing: bool) -> bool:
+        """Whether more rounds in these units would show nothing new."""
+        if is_growing and change > NEARLY_ATTAINED:
+            self._least_change, self._stalls = np.inf, 0
+        elif NOISE < change < self._least_change / 2:
+            self._least_change, self._stalls = change, 0
+        else:
+            self._stalls += 1
+        return change <= NOISE or self._stalls >= SETBACKS
 
-    def _excess_power(self, rates: list[float]) -> float:
-        """By how many units the power of any ``cm.sum_capacity`` exceeds its argument."""
-        outputs = self.model.output_values(rates)
-        excesses = []
-        for sub in self._varying:
-            argument = sub.term.power_argument
-            if argument is not None:
-                excess = sub.solution.problem.power - argument.value(outputs).item()
-                excesses.append(excess / max(sub.unit, np.abs(argument.offset).item()))
-        return max(excesses, default=0.0)
+    def _take_point(self, point: Point) -> bool:
+        """Keeps `point` if it is feasible in the user's own model; returns whether it is."""
+        score = self._whole.rest.score(point.x, point.visit.answer)
+        if not self._program.cost.any():
+            score = score._replace(value=self._program.offset)
+        if score.violation <= self._whole.accuracy and np.isfinite(score.value):
+            self._feasible = point, score
+            return True
+        if np.isfinite(score.value):
+            self._doubt = (
+                f"the master's point breaks a constraint, {score.broken}, by {score.violation:.0e} of its terms"
+            )
+        else:
+            self._doubt = "the objective is not finite at the master's point"
+        return False
+
+    def _proves_infeasible(self, bound: Bound, x: Array) -> bool:
+        """With no objective the optimum is 0, so a positive bound is a contradiction (Farkas)."""
+        sizes = np.maximum(np.abs(x), self._units.columns)
+        return bool(bound.value > np.abs(bound.residual) @ sizes + NOISE * np.abs(bound.z) @ np.abs(self._program.b))
+
+    def _optimum(self) -> Verdict | None:
+        """The verdict, if the gap is within `tol`; or within what the solver can do, and has stopped closing."""
+        if self._feasible is None or self._bound is None:
+            return None
+        (point, score), (bound, objective_unit) = self._feasible, self._bound
+        gap = abs(score.value - bound.value) + self._optimality.uncertainty(bound, point.x, point.visit.attained)
+        gap = max(gap - ROUNDING * abs(score.value), 0)
+        size = max(score.variable_part, CANCELLATION * score.terms)
+        if gap > self._whole.settings.tol * size:
+            sensitivity = max(
+                self._whole.rest.sensitivity(score, bound.z), _largest(bound.term_duals, point.visit.attained)
+            )
+            if sensitivity > REAL_DUAL * objective_unit:
+                size = max(size, CANCELLATION * sensitivity)
+        gap_before, self._gap = self._gap, gap
+        allowance = self._whole.accuracy * size
+        if gap <= self._whole.settings.tol * size or gap_before / 2 <= gap <= allowance:
+            return Verdict(cp.OPTIMAL, self._units, "", point, score.value, bound, allowance)
+        self._doubt = f"its value and the bound that the duals prove are still {gap:.1e} apart"
+        return None
+
+    def _recentre(self, proposal: Proposal, dual_sizes: Array, term_duals: Array) -> None:
+        x = np.where(np.abs(proposal.x) <= NOISE * self._units.columns, 0, proposal.x)
+        if proposal.violation is None and self._program.cost.any():
+            objective = max(_largest(self._program.cost, x), CANCELLATION * _largest(term_duals, x[self._terms]))
+            self._units = self._units.at(x, dual_sizes, objective)
+        else:
+            units = self._units.at(x, np.zeros(len(x)), self._units.objective)
+            self._units = units._replace(objective=_largest(self._program.cost, units.columns) or 1.0)
+
+    def _unproven(self, status: str) -> Verdict:
+        """With the best point that there is, and the reason why it proves nothing."""
+        bound = None if self._bound is None else self._bound[0]
+        remark = "" if status == cp.USER_LIMIT else self._growth.remark or self._doubt
+        if self._feasible is not None and not self._growth.remark:
+            point, score = self._feasible
+            return Verdict(status, self._units, remark, point, score.value, bound)
+        if status != cp.USER_LIMIT and (self._violation or 0) > NEARLY_ATTAINED:
+            return Verdict(cp.INFEASIBLE_INACCURATE, self._units, "no point was found, and no proof that there is none")
+        return Verdict(status, self._units, remark, self._latest, np.inf, bound)
+
+    def _print(self, proposal: Proposal, shortfall: float) -> None:
+        if proposal.violation is None:
+            value = self._whole.rest.sign * -(self._program.cost @ proposal.x + self._program.offset)
+            found = f"objective {value:.10g}"
+        else:
+            found = f"no point, constraints missed by {proposal.violation:.1e}"
+        print(f"round {self._whole.rounds:3d}: {found}, rates short by {max(shortfall, 0):.1e}")
+
+
+def _largest(costs: Array, amounts: Array) -> float:
+    return float(np.max(np.abs(costs * amounts)))

@@ -1,12 +1,12 @@
 """An expression as an affine function of its *inputs*: its variables, and its outermost nonlinear nodes.
 
 As in automatic differentiation, the tree is flattened once to a tape, which runs forwards for a value and backwards
-for a gradient. Nodes are keyed by their `id`, since ``==`` on an expression makes a constraint.
+for a gradient. Nodes are known by `key_of`, since ``==`` on an expression makes a constraint.
 """
 
 from collections.abc import Iterator, Mapping
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import cvxpy as cp
 import numpy as np
@@ -15,19 +15,28 @@ import scipy.sparse
 from cvx_mimo._core.arrays import Array
 from cvx_mimo._plugin import compat
 from cvx_mimo._plugin.capacity_atom import SumCapacity
-from cvx_mimo._plugin.errors import StructureError, quote
 from cvx_mimo._plugin.parameters import value_of
 from cvx_mimo._plugin.recognise.adjoints import ADDITIVE, RULES, probe
 
 Values: TypeAlias = Mapping[int, Any]
-"""Something for each of some nodes, by the node's `id`."""
-
-Tape: TypeAlias = list[tuple[Any, list[Any]]]
-"""Each affine node that varies, after its arguments, with their values; None for those that vary."""
+"""Something for each of some nodes, by the node's key."""
 
 _INDEX: Any = compat.AFFINE_ATOMS["index"]
 _DIVIDE: Any = compat.AFFINE_ATOMS["DivExpression"]
 _SIGNS = {compat.AFFINE_ATOMS[name] for name in ("NegExpression", "conj", "real", "imag")}
+
+
+def key_of(node: Any) -> int:
+    """A variable is known by CVXPY's id, which its copies share, and any other node by Python's. They never clash."""
+    return -1 - node.id if isinstance(node, cp.Variable) else id(node)
+
+
+class _Step(NamedTuple):
+    """An affine node that varies, with its arguments' keys and their values; None for those that vary."""
+
+    node: Any
+    keys: list[int]
+    constants: list[Any]
 
 
 class Affine:
@@ -38,7 +47,9 @@ class Affine:
     Attributes:
         root: The expression.
         inputs: Its variables and its outermost nonlinear nodes.
-        nonlinear: For each input that is not a variable, its arguments.
+        nonlinear: For each input that is an atom with a formula, its arguments.
+        opaque: The inputs that hold a model of their own, such as a ``perspective``. Nothing looks inside them.
+        leaves: Every object that stands for a variable or a Parameter, at any depth, copies too.
         parametric: Whether it holds a Parameter. Their values are kept until `refresh`.
     """
 
@@ -46,10 +57,14 @@ class Affine:
         self.root = root
         self.inputs: dict[int, Any] = {}
         self.nonlinear: dict[int, list[Affine]] = {}
+        self.opaque: dict[int, Any] = {}
+        self.leaves: list[Any] = []
         self.parametric = False
+        self._keys: dict[int, int] = {}  # of the variables, by Python's id
         self._steps: list[Any] = []  # the nodes of the tape
         self._varies: dict[int, bool] = {}
         self._flatten()
+        self._root_key = self._keys.get(id(root), id(root))
 
     def refresh(self) -> None:
         """Forgets the values of Parameters."""
@@ -78,41 +93,24 @@ class Affine:
         if not self.inputs:
             return _constant(self.root) if offset else np.zeros(self.root.shape)
         values = {key: given.get(key) for key in self.inputs}  # None stands for zero, and saves the arithmetic
-        for node, constants in self._unsigned_tape if unsigned else self._tape:
+        for node, keys, constants in self._unsigned_tape if unsigned else self._tape:
             if unsigned and type(node) in _SIGNS:
-                values[id(node)] = values[id(node.args[0])]
+                values[id(node)] = values[keys[0]]
             else:
-                values[id(node)] = _evaluate(node, constants, values, offset)
-        value = values[id(self.root)]
+                values[id(node)] = _evaluate(node, keys, constants, values, offset)
+        value = values[self._root_key]
         return np.zeros(self.root.shape) if value is None else np.asarray(value)
-
-    def input_values(self, given: Values) -> dict[int, Any]:
-        """The inputs' current values, with those of any nodes in `given` put in their place."""
-        values = {}
-        for key, node in self.inputs.items():
-            if key in given:
-                values[key] = np.reshape(given[key], node.shape)
-            elif key in self.nonlinear:
-                arguments = [argument.value(given) for argument in self.nonlinear[key]]
-                values[key] = np.reshape(node.numeric(arguments), node.shape)
-            else:
-                values[key] = dense(node.value)
-        return values
-
-    def value(self, given: Values) -> Array:
-        """The current value, with those of any nodes in `given` put in their place."""
-        return self.at(self.input_values(given))
 
     def pull_back(self, W: Array, *, unsigned: bool = False) -> dict[int, Array]:
         """The adjoint: for weights W, ``(batch, *shape)``, the gradients of ``Re ⟨W, value⟩`` in each input."""
-        pulled: dict[int, Any] = {id(self.root): W}
+        pulled: dict[int, Any] = {self._root_key: W}
         writable = set()  # the arrays that were made here; a rule may return a view of another
-        for node, constants in reversed(self._unsigned_tape if unsigned else self._tape):
+        for node, keys, constants in reversed(self._unsigned_tape if unsigned else self._tape):
             weights = pulled.pop(id(node), None)
             if weights is None:  # it lies under a nonlinear input
                 continue
             if type(node) is _INDEX:  # in place, or K picks from one vector would cost K²
-                key = id(node.args[0])
+                key = keys[0]
                 if key not in writable:
                     pulled[key] = np.zeros((len(W), *node.args[0].shape), complex) + pulled.get(key, 0)
                     writable.add(key)
@@ -121,9 +119,9 @@ class Affine:
                 continue
             is_sign = unsigned and type(node) in _SIGNS
             parts = [weights] if is_sign else RULES.get(type(node), probe)(node, weights, constants)
-            for arg, constant, part in zip(node.args, constants, parts, strict=True):
+            for key, constant, part in zip(keys, constants, parts, strict=True):
                 if constant is None:
-                    pulled[id(arg)] = pulled[id(arg)] + part if id(arg) in pulled else part
+                    pulled[key] = pulled[key] + part if key in pulled else part
         return {key: pulled[key] for key in self.inputs if key in pulled}
 
     def magnitudes(self, sizes: Values) -> Array:
@@ -131,22 +129,18 @@ class Affine:
         given = {key: np.broadcast_to(sizes[key], node.shape) for key, node in self.inputs.items() if key in sizes}
         return np.abs(self.at(given, offset=False, unsigned=True))
 
-    def coefficient_sums(self, weights: Array) -> dict[int, Array]:
-        """For each entry of each input, the sum of the sizes of its coefficients, weighted by row."""
-        return {key: np.abs(part[0]) for key, part in self.pull_back(weights[None], unsigned=True).items()}
-
     def rebuild(self, replacements: Values) -> cp.Expression | None:
         """A new expression with each input replaced. None stands for zero, in `replacements` and in the result."""
         if not self.inputs:
             return cp.Constant(_constant(self.root))
         built = dict(replacements)
-        for node, constants in self._tape:
+        for node, keys, constants in self._tape:
             args = [
-                built[id(arg)] if constant is None else cp.Constant(constant)
-                for arg, constant in zip(node.args, constants, strict=True)
+                built[key] if constant is None else cp.Constant(constant)
+                for key, constant in zip(keys, constants, strict=True)
             ]
             built[id(node)] = _rebuilt(node, args)
-        return built[id(self.root)]
+        return built[self._root_key]
 
     def _flatten(self) -> None:
         """Visits each node after its arguments. A sum that was built in a loop is too deep for recursion."""
@@ -162,13 +156,20 @@ class Affine:
                 self._varies[id(node)] = False
             elif kind is cp.Variable or (kind not in RULES and isinstance(node, cp.Variable)):
                 self._varies[id(node)] = True
-                self.inputs[id(node)] = node
+                self._keys[id(node)] = key = -1 - node.id
+                self.inputs.setdefault(key, node)
+                self.leaves.append(node)
             elif kind in RULES or compat.is_affine_atom(node):
                 pending.append((node, True))
                 pending += [(arg, False) for arg in node.args[::-1]]
-            elif isinstance(node, cp.Constant | cp.Parameter):
+            elif isinstance(node, cp.Constant):
                 self._varies[id(node)] = False
-                self.parametric |= isinstance(node, cp.Parameter)
+            elif isinstance(node, cp.Parameter):
+                self._varies[id(node)] = False
+                self.parametric = True
+                self.leaves.append(node)
+            elif compat.is_opaque(node):
+                self._add_opaque(node)
             else:
                 self._add_nonlinear(node)
 
@@ -182,37 +183,50 @@ class Affine:
         if any(varies):
             self._steps.append(node)
 
+    def _add_opaque(self, node: Any) -> None:
+        self.parametric |= bool(node.parameters())
+        self._varies[id(node)] = True
+        self.inputs[id(node)] = self.opaque[id(node)] = node
+        self.leaves += node.variables() + node.parameters()
+
     def _add_nonlinear(self, node: Any) -> None:
-        if not isinstance(node, compat.Atom):
-            raise StructureError(f"{quote(node)} holds a model of its own; state its constraints in the problem")
         arguments = [Affine(arg) for arg in node.args]
         self.parametric |= any(argument.parametric for argument in arguments)
         # A capacity is a term to solve even at a constant power.
         varies = isinstance(node, SumCapacity) or any(argument.inputs for argument in arguments)
         self._varies[id(node)] = varies
+        self.leaves += [leaf for argument in arguments for leaf in argument.leaves]
         if varies:
             self.inputs[id(node)] = node
             self.nonlinear[id(node)] = arguments
 
     @cached_property
-    def _tape(self) -> Tape:
+    def _tape(self) -> list[_Step]:
         return [
-            (node, [None if self._varies[id(arg)] else _constant(arg) for arg in node.args]) for node in self._steps
+            _Step(
+                node,
+                [self._keys.get(id(arg), id(arg)) for arg in node.args],
+                [None if self._varies[id(arg)] else _constant(arg) for arg in node.args],
+            )
+            for node in self._steps
         ]
 
     @cached_property
-    def _unsigned_tape(self) -> Tape:
-        return [(node, [None if c is None else np.abs(c) for c in constants]) for node, constants in self._tape]
+    def _unsigned_tape(self) -> list[_Step]:
+        return [
+            step._replace(constants=[None if constant is None else np.abs(constant) for constant in step.constants])
+            for step in self._tape
+        ]
 
 
-def _evaluate(node: Any, constants: list[Any], values: Values, offset: bool) -> Array | None:
+def _evaluate(node: Any, keys: list[int], constants: list[Any], values: Values, offset: bool) -> Array | None:
     """One step of the tape, with None for zero. Without `offset`, constants that are added are left out."""
     is_additive = type(node) in ADDITIVE
     args = constants.copy()
     is_zero = True
-    for slot, arg in enumerate(node.args):
+    for slot, key in enumerate(keys):
         if constants[slot] is None:
-            args[slot] = values[id(arg)]
+            args[slot] = values[key]
             is_zero &= args[slot] is None
         elif is_additive and offset:
             is_zero = False

@@ -16,6 +16,7 @@ from cvx_mimo._core.arrays import Array, herm, hermitian_part
 from cvx_mimo._core.hermitian import embedded, hermitian_basis
 from cvx_mimo._plugin.errors import StructureError, quote
 from cvx_mimo._plugin.formulation import Formulation
+from cvx_mimo._plugin.recognise.affine import key_of
 from cvx_mimo._plugin.recognise.constraints import StandardConstraint
 from cvx_mimo._plugin.recognise.layout import Layout, with_symmetry_of
 from cvx_mimo._plugin.recognise.tolerances import ZERO_ENTRY, same
@@ -78,7 +79,7 @@ class Blocks:
         variable = constraint.psd_variable
         if variable is None or len(variable.shape) != 2 or variable.attributes["diag"]:
             return False
-        span, side = self.layout.spans[id(variable)], variable.shape[0]
+        span, side = self.layout.spans[key_of(variable)], variable.shape[0]
         if np.count_nonzero(self.covered[span]):
             return False
         positions, ones = _identity_map(side)
@@ -89,7 +90,7 @@ class Blocks:
 
     def add_sum_power_mac(self, formulation: Formulation) -> range:
         """Adds and returns the blocks of a `SumPowerMAC`, whose variable holds coordinates in an orthonormal basis."""
-        start = self.layout.spans[id(formulation.variable)].start
+        start = self.layout.spans[key_of(formulation.variable)].start
         is_real = not formulation.coordinates.is_complex
         first = len(self._sides)
         for user in range(formulation.data.H.shape[1]):
@@ -187,7 +188,7 @@ class Blocks:
         uncovered = ~self.covered[entries] & can_vary
         while uncovered.any():
             variable = self.layout.variable_at(entries[np.argmax(uncovered)])
-            span = self.layout.spans[id(variable)]
+            span = self.layout.spans[key_of(variable)]
             own = (span.start <= entries) & (entries < span.stop)
             if sizes[own & uncovered].max() > ZERO_ENTRY * sizes[own].max():
                 return variable
@@ -207,14 +208,6 @@ class Blocks:
     def name(self, block: int) -> str:
         """How a message refers to a block: by the variable of its first entry."""
         return quote(self.layout.variable_at(self._maps[block].entries[0]))
-
-    def variables(self, block_indices: Array) -> list[int]:
-        """The `id` of each variable that holds some of these blocks."""
-        keys = list(self.layout.spans)
-        starts = [span.start for span in self.layout.spans.values()]
-        entries = np.concatenate([self._maps[block].entries for block in block_indices])
-        holders = np.searchsorted(starts, entries, side="right") - 1
-        return [keys[holder] for holder in np.unique(holders)]
 
     def add_duals(self, cone_duals: Array) -> None:
         """Adds the dual of each ``block ⪰ 0`` to the constraint that defined the block."""

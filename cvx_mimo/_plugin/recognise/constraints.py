@@ -6,10 +6,11 @@ from typing import Any, Literal
 import cvxpy as cp
 import numpy as np
 
-from cvx_mimo._core.arrays import Array, finite, hermitian_part
+from cvx_mimo._core.arrays import Array, hermitian_part
 from cvx_mimo._plugin import compat
 from cvx_mimo._plugin.errors import quote
-from cvx_mimo._plugin.recognise.affine import Affine, Values
+from cvx_mimo._plugin.recognise.affine import Affine
+from cvx_mimo._plugin.recognise.evaluation import Evaluation
 
 Sense = Literal["<=", "==", ">>", "other"]
 
@@ -75,26 +76,21 @@ class StandardConstraint:
         dual = factor * self._dual_so_far()
         self.original.save_dual_value(dual if dual.ndim else dual.item())
 
-    def violation(self, given: Values, sizes: Values, rows: Any = ...) -> float:
-        """How far the current values are from meeting these `rows`, each as a share of its own terms.
-
-        The nodes in `given` take those values. An input counts as no smaller than its entry in `sizes`.
-        """
-        values, scales = [], []
-        for argument in self.arguments:
-            inputs = argument.input_values(given)
-            input_sizes = {key: np.maximum(np.abs(x), sizes.get(key, 0)) for key, x in inputs.items()}
-            values.append(argument.at(inputs))
-            scales.append(argument.magnitudes(input_sizes) + finite(np.abs(argument.offset)))
-        scale = max(entries.max() for entries in scales)  # a cone has one scale for all its entries
-        if self.sense == "other":
-            excess = np.max(self.original.copy([cp.Constant(value) for value in values]).violation())
+    def violation(self, evaluation: Evaluation, rows: Any = ...) -> float:
+        """How far a point is from meeting these `rows`, each as a share of its own terms. NaN outside the domain."""
+        values, sizes = zip(*map(evaluation.of, self.arguments), strict=True)
+        size = max(entries.max() for entries in sizes)  # a cone has one size for all its entries
+        if self.sense in ("<=", "=="):
+            excess = np.ravel(np.abs(values[0]) if self.sense == "==" else values[0].real)[rows]
+            size = np.ravel(sizes[0])[rows]
+        elif not all(np.isfinite(value).all() for value in values):
+            return np.nan
         elif self.sense == ">>":
             excess = -np.linalg.eigvalsh(hermitian_part(values[0])).min()
         else:
-            excess = np.ravel(np.abs(values[0]) if self.sense == "==" else values[0].real)[rows]
-            scale = np.ravel(scales[0])[rows]
-        return float(np.max(np.maximum(excess, 0) / np.maximum(scale, TINY)))
+            excess = np.max(self.original.copy([cp.Constant(value) for value in values]).violation())
+        with np.errstate(over="ignore"):
+            return float(np.max(np.maximum(excess, 0) / np.maximum(size, TINY)))
 
     def refresh(self) -> None:
         """Forgets the dual and the values of Parameters."""

@@ -34,7 +34,6 @@ class Group(NamedTuple):
     outputs: dict[int, Output]
     coefficients: dict[LogDet, float]
     weights: Array | None = None
-    variable_unit: float = 1.0
 
 
 def group_log_dets(uplink: Uplink, expressions: list[Affine]) -> list[Group]:

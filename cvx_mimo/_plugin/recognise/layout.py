@@ -10,7 +10,7 @@ import scipy.sparse
 
 from cvx_mimo._core.arrays import Array, hermitian_part
 from cvx_mimo._plugin.errors import StructureError, quote
-from cvx_mimo._plugin.recognise.affine import Affine, Values, dense
+from cvx_mimo._plugin.recognise.affine import Affine, Values, dense, key_of
 from cvx_mimo._plugin.recognise.tolerances import MATCH_TOL
 
 CHUNK_ENTRIES = 2**22  # of the weights that are pulled back at once: 64 MB if they are complex
@@ -21,7 +21,7 @@ class Layout:
     """Where each covariance variable lies in x. A gradient g stands for the linear function ``Re ⟨g, x⟩``.
 
     Attributes:
-        variables: The variables, by their `id`.
+        variables: The variables, by their key.
         spans: The slice of x that holds each one, row by row.
         size: The length of x.
         is_complex: For each entry of x.
@@ -29,7 +29,7 @@ class Layout:
     """
 
     def __init__(self, variables: Iterable[cp.Variable]) -> None:
-        self.variables = {id(variable): variable for variable in variables}
+        self.variables = {key_of(variable): variable for variable in variables}
         for variable in self.variables.values():
             for name in FORBIDDEN_ATTRIBUTES:
                 if variable.attributes[name] is not False and variable.attributes[name] is not None:

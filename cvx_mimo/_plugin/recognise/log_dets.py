@@ -17,6 +17,7 @@ import numpy as np
 
 from cvx_mimo._core.arrays import Array, herm, hermitian_part, inner
 from cvx_mimo._plugin.errors import StructureError, quote
+from cvx_mimo._plugin.recognise.affine import key_of
 from cvx_mimo._plugin.recognise.blocks import Blocks, embedded_weights, unembedded
 from cvx_mimo._plugin.recognise.layout import CHUNK_ENTRIES
 from cvx_mimo._plugin.recognise.structure import Hypograph, WrittenLogDet
@@ -62,19 +63,19 @@ class LogDet:
         whitener = (eigenvectors / np.sqrt(eigenvalues)) @ herm(eigenvectors)
         self.H = H @ whitener
 
-    def write_hypograph(self, x: Array, coefficient: float) -> None:
-        """Sets a hypograph's X to its bound S at the covariance variables x, and adds its constraint's dual.
+    def write_hypograph(self, x: Array) -> None:
+        """Sets a hypograph's X to its bound S at the covariance variables x."""
+        if self.hypograph is not None:
+            values = self._blocks.layout.split(x, self._affine.inputs)
+            S = hermitian_part(self._affine.at(values)) / self._slope
+            self.hypograph.variable.save_value(S if self.hypograph.variable.is_complex() else S.real)
 
-        If the objective gains `coefficient` from a unit of log det X, that dual is its gradient, ``coefficient · S⁻¹``.
-        """
-        if self.hypograph is None:
-            return
-        variable, constraint = self.hypograph
-        values = self._blocks.layout.split(x, self._affine.inputs)
-        S = hermitian_part(self._affine.at(values)) / self._slope
-        variable.save_value(S if variable.is_complex() else S.real)
-        sign = 1 if constraint.sense == ">>" else -1  # in CVXPY's Lagrangian, `>>` and `==` have opposite signs
-        constraint.add_dual(coefficient / self._slope * np.linalg.inv(S) * sign)
+    def add_hypograph_dual(self, coefficient: float) -> None:
+        """If the objective gains `coefficient` from a unit of log det X, it is the gradient, ``coefficient · X⁻¹``."""
+        if self.hypograph is not None:
+            variable, constraint = self.hypograph
+            sign = 1 if constraint.sense == ">>" else -1  # in CVXPY's Lagrangian, `>>` and `==` have opposite signs
+            constraint.add_dual(coefficient / self._slope * np.linalg.inv(variable.value) * sign)
 
     def _hypograph_slope(self, hypograph: Hypograph) -> float:
         """The factor c for which the constraint's left side is ``c · (S − X)``, so that W pulls back to −c W on X."""
@@ -82,7 +83,7 @@ class LogDet:
         W = self._random_hermitian(variable.shape[0])
         if not self._affine.root.is_complex():
             W = W.real
-        pulled = self._affine.pull_back(W[None])[id(variable)][0]
+        pulled = self._affine.pull_back(W[None])[key_of(variable)][0]
         pulled = hermitian_part(pulled if variable.is_complex() else pulled.real)
         slope = -inner(W, pulled) / inner(W, W)
         if constraint.sense == ">>":

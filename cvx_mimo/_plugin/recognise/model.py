@@ -1,6 +1,7 @@
 """A model at the current values of its Parameters: capacity terms, and the rest."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import cvxpy as cp
@@ -8,11 +9,11 @@ import numpy as np
 
 from cvx_mimo._core.arrays import Array, herm, hermitian_part
 from cvx_mimo._core.problem import Channels
+from cvx_mimo._core.solution import Solution
 from cvx_mimo._inputs.channels import read_channels
 from cvx_mimo._plugin.errors import NotConvexError, StructureError
-from cvx_mimo._plugin.recognise.affine import Values
 from cvx_mimo._plugin.recognise.budgets import PowerRows, PowerUse, padding_identity
-from cvx_mimo._plugin.recognise.constraints import clear_dual
+from cvx_mimo._plugin.recognise.evaluation import Evaluation
 from cvx_mimo._plugin.recognise.groups import Group, group_log_dets
 from cvx_mimo._plugin.recognise.log_dets import real_covariance_error
 from cvx_mimo._plugin.recognise.structure import OuterExpression, Structure, reused_hypograph_error
@@ -25,11 +26,20 @@ NO_GROUP = -1
 _cache: WeakKeyDictionary[cp.Problem, tuple[Structure, Uplink]] = WeakKeyDictionary()
 
 
+class Outputs(NamedTuple):
+    """A node whose flat value is ``scale · rates[terms] + offset``."""
+
+    terms: Array
+    scale: float
+    offset: float
+
+
 class Model:
     """A problem that has been recognised. Making one raises a `StructureError` if ``"cgp"`` does not cover it.
 
     Attributes:
         terms: Those that are written with log_dets, then each ``prob.rate``, then each ``cm.sum_capacity``.
+        outputs: For each node that stands for rates, by its key: which terms', and how.
         rest: The constraints that no term accounts for, each with a mask of such rows.
     """
 
@@ -41,6 +51,7 @@ class Model:
         power_rows = PowerRows(self._uplink, expressions)
         self._groups = group_log_dets(self._uplink, [e.affine for e in expressions]) + self._mac_groups()
         self.terms = self._terms_of_groups(power_rows) + self._terms_of_capacity_atoms()
+        self.outputs = _outputs_by_node(self.terms)
         self.rest = {constraint: rows for constraint, rows in power_rows.remaining.items() if rows.any()}
 
     def rate_coefficients(self) -> list[float] | None:
@@ -52,9 +63,8 @@ class Model:
         gradient = objective.pull_back(np.full((1, *objective.root.shape), self.structure.sign))
         coefficients = []
         for term in self.terms:
-            coefficient = sum(
-                output.scale * gradient[key].real.item() for key, output in term.outputs.items() if key in gradient
-            )
+            outputs = [(gradient[key].flat, output) for key, output in term.outputs.items() if key in gradient]
+            coefficient = sum(output.scale * weights[output.entry].real for weights, output in outputs)
             # A `cm.sum_capacity` at a constant power is a constant, which may have either sign.
             if coefficient < 0 and term.change_of_variables is not None:
                 raise NotConvexError("the objective minimises a rate, which is concave; maximise it instead")
@@ -66,21 +76,14 @@ class Model:
         """Whether the model has no other variables."""
         return not self.structure.hypographs and self.rate_coefficients() is not None
 
-    def output_values(self, rates: Sequence[float]) -> dict[int, float]:
+    def output_values(self, rates: Sequence[float] | Array) -> dict[int, Array]:
         """The values of the capacity nodes when the terms have these rates."""
-        values: dict[int, float] = {}
-        for term, rate in zip(self.terms, rates, strict=True):
-            values |= term.output_values(rate)
-        return values
+        rates = np.asarray(rates)
+        return {key: scale * rates[terms] + offset for key, (terms, scale, offset) in self.outputs.items()}
 
     def value(self, rates: Sequence[float]) -> float:
         """The objective when the terms have these rates, and the other variables their current values."""
-        return float(self.structure.objective.value(self.output_values(rates)).real.item())
-
-    def violation(self, rates: Sequence[float], sizes: Values) -> float:
-        """The worst `StandardConstraint.violation` of the rest, when the terms have these rates."""
-        outputs = self.output_values(rates)
-        return max((constraint.violation(outputs, sizes, rows) for constraint, rows in self.rest.items()), default=0.0)
+        return float(Evaluation(self.output_values(rates)).of(self.structure.objective).value.real.item())
 
     def covariances(self) -> list[Array | None]:
         """Each term's covariances at the variables' current values, where it has any."""
@@ -95,27 +98,37 @@ class Model:
                 covariances.append(Q if np.iscomplexobj(term.channels.H) else Q.real)
         return covariances
 
-    def write(self, answers: Sequence[TermSolution], *, duals: bool = True) -> None:
-        """Sets the covariance and hypograph variables; and saves all duals, or else clears them."""
-        shape = (len(self._blocks.sides), self._blocks.side, self._blocks.side)
-        blocks, cone_duals = np.zeros(shape, complex), np.zeros(shape, complex)
-        for term, answer in zip(self.terms, answers, strict=True):
-            term.write(answer, blocks, cone_duals)
+    def write_values(self, solutions: Sequence[Solution]) -> None:
+        """Sets the covariance and hypograph variables."""
+        blocks = self._zero_blocks()
+        for term, solution in zip(self.terms, solutions, strict=True):
+            term.write_covariances(solution, blocks)
         x = self._blocks.lift(hermitian_part(blocks))
         self._uplink.confirm_redundant(x)
         self.structure.layout.write(x)
+        for log_det in self._uplink.log_dets:
+            log_det.write_hypograph(x)
+        self.structure.leaves.update_copies()
+
+    def write_duals(self, answers: Sequence[TermSolution]) -> None:
+        """Adds the terms' duals to any that the rest has added, and saves them all. The values must be set."""
+        cone_duals = self._zero_blocks()
+        for term, answer in zip(self.terms, answers, strict=True):
+            term.write_duals(answer, cone_duals)
         for group, answer in zip(self._groups, answers, strict=False):  # the last terms are atoms, with no group
             for log_det, coefficient in group.coefficients.items():
-                log_det.write_hypograph(x, coefficient * answer.rate_dual)
+                log_det.add_hypograph_dual(coefficient * answer.rate_dual)
 
         self._blocks.add_duals(cone_duals)
         for formulation, block_indices in self._uplink.mac_blocks.items():
-            formulation.set_cone_duals(cone_duals[block_indices] if duals else None)
+            formulation.set_cone_duals(cone_duals[block_indices])
+        self.structure.update_copies_of_cones()
         for constraint in self.structure.all_constraints:
-            if not duals:
-                clear_dual(constraint.original)
-            elif constraint.position is not None and constraint.sense != "other":  # the master saves other cones'
+            if constraint.position is not None and constraint.sense != "other":  # the master saves other cones'
                 constraint.save_dual()
+
+    def _zero_blocks(self) -> Array:
+        return np.zeros((len(self._blocks.sides), self._blocks.side, self._blocks.side), complex)
 
     def _require_no_hypograph_variable(self, expressions: list[OuterExpression]) -> None:
         for affine, _ in expressions:
@@ -137,7 +150,6 @@ class Model:
                 outputs={id(node): Output() for node in self.structure.rate_atoms[formulation]},
                 coefficients={},
                 weights=formulation.data.weights,
-                variable_unit=formulation.unit,
             )
             groups.append(group)
         return groups
@@ -145,9 +157,9 @@ class Model:
     def _terms_of_capacity_atoms(self) -> list[Term]:
         terms = []
         for key, (atom, argument) in self.structure.capacity_atoms.items():
-            power = None if argument.inputs else float(argument.offset.item())
-            outputs = {key: Output()}
-            terms.append(Term("cm.sum_capacity", atom.curve.channels, outputs, power=power, power_argument=argument))
+            powers = [None] * atom.size if argument.inputs else argument.offset.astype(float).ravel().tolist()
+            for cell, (channels, power) in enumerate(zip(atom.curve.cells, powers, strict=True)):
+                terms.append(Term("cm.sum_capacity", channels, {key: Output(entry=cell)}, power=power))
         return terms
 
     def _terms_of_groups(self, power_rows: PowerRows) -> list[Term]:
@@ -185,8 +197,6 @@ class Model:
             group.outputs,
             change_of_variables=change_of_variables,
             power_coefficients=use.coefficients,
-            variables=self._blocks.variables(block_indices) if use.coefficients else (),
-            variable_unit=group.variable_unit,
             budget=use.budget,
             cap_limits=use.caps,
         )
@@ -244,6 +254,14 @@ def _structure_and_uplink(problem: cp.Problem) -> tuple[Structure, Uplink]:
         uplink = Uplink(structure)
     _cache[problem] = structure, uplink
     return structure, uplink
+
+
+def _outputs_by_node(terms: list[Term]) -> dict[int, Outputs]:
+    indices: dict[int, list[int]] = {}
+    for index, term in enumerate(terms):
+        for key in term.outputs:
+            indices.setdefault(key, []).append(index)
+    return {key: Outputs(np.array(own), *terms[own[0]].outputs[key][:2]) for key, own in indices.items()}
 
 
 def _positions_by_label(labels: Array, count: int) -> list[Array]:

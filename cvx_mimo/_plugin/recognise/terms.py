@@ -1,8 +1,7 @@
 """Capacity terms: the array problems inside a model, and how each one's answer goes back into it."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +11,6 @@ from cvx_mimo._core.problem import Channels, Problem
 from cvx_mimo._core.rate import traces
 from cvx_mimo._core.solution import Solution
 from cvx_mimo._inputs.problem import read_problem
-from cvx_mimo._plugin.recognise.affine import Affine
 from cvx_mimo._plugin.recognise.constraints import StandardConstraint
 
 POWER_ROUNDING = 1e-12  # the relative error of a sum of powers
@@ -27,10 +25,11 @@ class TermSolution(NamedTuple):
 
 
 class Output(NamedTuple):
-    """A node of the model whose value is ``scale · rate + offset``."""
+    """A node of the model whose value is ``scale · rate + offset``; for a vector of rates, its `entry`."""
 
     scale: float = 1.0
     offset: float = 0.0
+    entry: int = 0
 
 
 class Limit(NamedTuple):
@@ -91,14 +90,12 @@ class Term:
     Attributes:
         kind: How it was written, for `explain`.
         channels: With the noise and the cost matrices absorbed.
-        outputs: The nodes that depend on its rate, by their `id`.
+        outputs: The nodes that depend on its rate, by their key.
         power: The total power, if it is a constant.
-        power_argument: The argument of a ``cm.sum_capacity``. Such a term has none of the attributes below.
-        change_of_variables: Between its covariances and the model's blocks.
+        change_of_variables: Between its covariances and the model's blocks. A ``cm.sum_capacity`` has neither this nor
+            the attributes below.
         power_coefficients: For each `Affine` of the rest that holds the total power, by its `id`: the coefficient in
             each entry.
-        variables: If there are any such, the `id` of each variable that holds its blocks.
-        variable_unit: The power that those variables count in.
         budget: The row that limits the total power to a constant.
         cap_limits: The row behind each user's cap.
     """
@@ -109,11 +106,8 @@ class Term:
     weights: Array | None = None
     caps: Array | None = None
     power: float | None = None
-    power_argument: Affine | None = None
     change_of_variables: ChangeOfVariables | None = None
     power_coefficients: dict[int, Array] = field(default_factory=dict)
-    variables: Sequence[int] = ()
-    variable_unit: float = 1.0
     budget: Limit | None = None
     cap_limits: dict[int, Limit] = field(default_factory=dict)
 
@@ -136,17 +130,17 @@ class Term:
     def problem(self, power: float) -> Problem:
         return read_problem(self.channels, power, self.weights, self.caps)
 
-    def output_values(self, rate: Any) -> dict[int, Any]:
-        """The value of each output at this rate, which may be a number or an expression."""
-        return {key: scale * rate + offset for key, (scale, offset) in self.outputs.items()}
+    def write_covariances(self, solution: Solution, blocks: Array) -> None:
+        """Fills in this term's part of `blocks`."""
+        if self.change_of_variables is not None:
+            self.change_of_variables.write_covariances(blocks, self._with_forced_power(solution))
 
-    def write(self, answer: TermSolution, blocks: Array, cone_duals: Array) -> None:
-        """Fills in this term's part of `blocks` and `cone_duals`, and adds the duals of its budget and caps."""
+    def write_duals(self, answer: TermSolution, cone_duals: Array) -> None:
+        """Fills in this term's part of `cone_duals`, and adds the duals of its budget and caps."""
         if self.change_of_variables is None:
             return
         solution, rate_dual, power_dual = answer
         cap_duals, own_cone_duals = multipliers(solution.problem, solution.Q, power_dual, rate_dual)
-        self.change_of_variables.write_covariances(blocks, self._with_forced_power(solution))
         self.change_of_variables.write_duals(cone_duals, own_cone_duals)
         if self.budget is not None:
             self.budget.add_dual(power_dual)

@@ -6,8 +6,10 @@ import numpy as np
 
 from cvx_mimo._core.arrays import Array, herm
 from cvx_mimo._plugin.errors import StructureError
+from cvx_mimo._plugin.recognise.affine import key_of
 from cvx_mimo._plugin.recognise.blocks import Blocks
 from cvx_mimo._plugin.recognise.constraints import StandardConstraint
+from cvx_mimo._plugin.recognise.evaluation import Evaluation
 from cvx_mimo._plugin.recognise.log_dets import LogDet
 from cvx_mimo._plugin.recognise.structure import Structure
 from cvx_mimo._plugin.recognise.tolerances import MATCH_TOL, ZERO_EIGENVALUE
@@ -59,7 +61,7 @@ class Uplink:
     def _take_cones(self, structure: Structure) -> None:
         """Makes blocks of the semidefinite constraints that define some, and puts all others in `remaining`."""
         for constraint in structure.constraints:
-            key = id(constraint.psd_variable)
+            key = key_of(constraint.psd_variable)
             if key in structure.hypographs:  # log_det(X) implies X >> 0
                 continue
             if key in self.layout.spans and self.blocks.add_psd_variable(constraint):
@@ -111,7 +113,7 @@ class Uplink:
     def _holds(self, constraint: StandardConstraint, x: Array) -> bool:
         values = self.layout.split(x, constraint.affine.inputs)
         sizes = {key: np.abs(value).max() for key, value in values.items()}
-        return constraint.violation(values, sizes) <= MATCH_TOL
+        return constraint.violation(Evaluation(values, sizes)) <= MATCH_TOL
 
 
 def unsupported_use_error(name: str) -> StructureError:

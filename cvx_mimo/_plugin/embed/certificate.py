@@ -1,0 +1,132 @@
+"""Tests of a point, of duals and of a ray that no choice of units can fool.
+
+Each equation is held to a share of *its own terms*: row i of ``A x + b`` to ``|b_i| + Σ |A_ij x_j|``, and column j of
+``Aᵀ z − cost`` to ``|cost_j| + Σ |A_ij z_i|``. Scaling a row or a column scales both sides alike. What passes is exact
+for a model whose coefficients differ from the user's by that share (Oettli and Prager, Numer. Math., 1964).
+
+An entry that should be zero comes from a solver as noise, and fails such a test. So small entries may be set to zero
+first. Units decide which are small, but the test is made afterwards, on whatever vector results.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from cvx_mimo._core.arrays import Array
+from cvx_mimo._plugin.embed.program import Program
+from cvx_mimo._plugin.embed.subproblem import Subproblem
+
+NOISE = 1e-9
+"""In the master's units: a little over what its solver aims for. Such entries are tried at zero first."""
+
+SMALL = 1e-4
+"""Where an entry and its dual both vanish, each is only as small as the root of the solver's gap."""
+
+CONE_SHARE = 1e-9
+"""Duals may lie outside their cones by this share, since setting noise to zero moves them."""
+
+ROUNDING = 4 * np.finfo(float).eps
+
+
+class Bound(NamedTuple):
+    """A lower bound on the whole model, from duals z of the rest and the terms' own proofs.
+
+    Attributes:
+        term_duals: What a unit of each of the terms' rates and powers costs in the Lagrangian.
+        residual: What is left of ``cost − Aᵀ z`` besides.
+    """
+
+    value: float
+    z: Array
+    term_duals: Array
+    residual: Array
+
+
+class Certifier:
+    """Tests vectors of `program` to this `accuracy`."""
+
+    def __init__(self, program: Program, subproblem: Subproblem, term_columns: Array, accuracy: float) -> None:
+        self.program, self._subproblem, self._term_columns = program, subproblem, term_columns
+        self.accuracy = accuracy
+        self._sizes = abs(program.A)
+        self._transpose, self._transposed_sizes = program.A.T.tocsr(), self._sizes.T.tocsr()
+
+    def feasible(self, x: Array, scaled_sizes: Array) -> Array | None:
+        """x without its noise, if that meets every row."""
+        return _cleaned(x, scaled_sizes <= NOISE, scaled_sizes <= SMALL, lambda x: self._faults(x, self.program.b))
+
+    def recession(self, direction: Array, is_small: Array) -> Array | None:
+        """`direction` without its small entries, if no step along that leaves the rest or raises the cost."""
+        no_offset = np.zeros(len(self.program.b))
+        found = _cleaned(direction, is_small, is_small, lambda direction: self._faults(direction, no_offset))
+        return found if found is not None and found.any() and self.slope(found) <= self.accuracy else None
+
+    def slope(self, direction: Array) -> float:
+        """The change in the cost along `direction`, as a share of its terms."""
+        return float(self.program.cost @ direction / (np.abs(self.program.cost) @ np.abs(direction) or 1))
+
+    def bound(self, z: Array, scaled_sizes: Array) -> tuple[Bound | None, Array]:
+        """The bound that z proves without its noise, if it proves one; and a mask of the columns that were in doubt."""
+        doubtful = np.zeros(len(self.program.cost), bool)
+
+        def faults(z: Array) -> Array | None:
+            _, failing = self._lagrangian(z)
+            doubtful[failing] = True
+            outside = self.program.cones.outside_dual(z, CONE_SHARE)
+            return outside | (self._sizes @ failing > 0) if failing.any() or outside.any() else None
+
+        found = _cleaned(z, scaled_sizes <= NOISE, scaled_sizes <= SMALL, faults)
+        return None if found is None else self._lagrangian(found)[0], doubtful
+
+    def dual_sizes(self, z: Array) -> Array:
+        """For each column, the sum of the sizes of the terms in its dual equation."""
+        return np.asarray(np.abs(self.program.cost) + self._transposed_sizes @ np.abs(z))
+
+    def term_duals(self, z: Array) -> Array:
+        return np.asarray((self.program.cost - self._transpose @ z)[self._term_columns])
+
+    def uncertainty(self, bound: Bound, x: Array, attained: Array) -> float:
+        """To first order, what the errors that the tests allow in `bound` and in x are worth in the objective.
+
+        The terms attain only `attained` of what x counts on.
+        """
+        program = self.program
+        violations = -program.cones.sums(bound.z * (program.A @ x + program.b))
+        shortfalls = bound.term_duals * (attained - x[self._term_columns])
+        rounding = ROUNDING * np.abs(bound.z) @ np.abs(program.b)
+        return float(np.abs(bound.residual) @ np.abs(x) + np.append(violations, shortfalls).clip(0).sum() + rounding)
+
+    def _faults(self, x: Array, b: Array) -> Array | None:
+        """A mask of the entries of x that are in a row which it breaks; None if it breaks none."""
+        allowance = self.accuracy * (self._sizes @ np.abs(x) + np.abs(b))
+        outside = self.program.cones.outside(self.program.A @ x + b, allowance)
+        return self._transposed_sizes @ outside > 0 if outside.any() else None
+
+    def _lagrangian(self, z: Array) -> tuple[Bound, Array]:
+        """The least value of the Lagrangian at z, and a mask of the columns in which it is in fact unbounded."""
+        program, terms = self.program, self._term_columns
+        residual = program.cost - self._transpose @ z
+        failing = ~(np.abs(residual) <= self.accuracy * self.dual_sizes(z))
+        # A power that costs nothing may seem to cost a little less.
+        term_duals = np.where(failing[terms], residual[terms], residual[terms].clip(0))
+        residual[terms] -= term_duals
+        least_cost, failing[terms] = self._subproblem.least_cost(term_duals)
+        return Bound(float(program.offset - program.b @ z + least_cost), z, term_duals, residual), failing
+
+
+def _cleaned(vector: Array, is_noise: Array, is_small: Array, faults: Callable[[Array], Array | None]) -> Array | None:
+    """`vector` with some entries at zero, so that it has no `faults`; None if that fails.
+
+    First all noise is set to zero, and failing that, none. Small entries follow only if they take part in a fault.
+    """
+    for start in (np.where(is_noise, 0, vector), vector):
+        trial = start.copy()
+        while (involved := faults(trial)) is not None:
+            removable = involved & is_small & (trial != 0)
+            if not removable.any():
+                break
+            trial[removable] = 0
+        else:
+            return trial
+    return None

@@ -1,0 +1,50 @@
+"""A cone program."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from cvx_mimo._core.arrays import Array
+from cvx_mimo._plugin.embed.cones import Cones, Sparse
+
+
+class Program(NamedTuple):
+    """Minimise ``cost · x + offset`` with ``A x + b`` in the cones.
+
+    Any z in the dual cones with ``Aᵀ z = cost`` bounds the minimum from below by ``offset − b · z``.
+    """
+
+    cost: Array
+    offset: float
+    A: Sparse
+    b: Array
+    cones: Cones
+
+    def with_inequalities(self, A: Sparse, b: Array) -> "Program":
+        """Also ``A x + b ≥ 0``."""
+        return self._replace(A=scipy.sparse.vstack([self.A, A], format="csr"), b=np.append(self.b, b))
+
+    def without_objective(self) -> "Program":
+        return self._replace(cost=np.zeros_like(self.cost), offset=0.0)
+
+    def bounded(self, columns: Array, lower: Array, upper: Array) -> "Program":
+        """With these columns between bounds, which may be infinite."""
+        picks, limits = selection(columns, len(self.cost)), np.append(-lower, upper)
+        kept = np.flatnonzero(np.isfinite(limits))
+        return self.with_inequalities(scipy.sparse.vstack([picks, -picks], format="csr")[kept], limits[kept])
+
+    def within(self, columns: Array, lower: Array, upper: Array) -> "Program":
+        """The same, but a column whose bounds meet becomes a constant: two inequalities would leave no interior."""
+        is_fixed = lower == upper
+        values, is_left = np.zeros(len(self.cost)), np.ones(len(self.cost))
+        values[columns[is_fixed]], is_left[columns[is_fixed]] = lower[is_fixed], 0
+        A = self.A @ scipy.sparse.diags_array(is_left)
+        offset = self.offset + float(self.cost @ values)
+        fixed = Program(self.cost * is_left, offset, A, self.b + self.A @ values, self.cones)
+        return fixed.bounded(columns[~is_fixed], lower[~is_fixed], upper[~is_fixed])
+
+
+def selection(columns: Array, count: int) -> Sparse:
+    """The matrix that picks these entries of a vector."""
+    return Sparse((np.ones(len(columns)), columns, np.arange(len(columns) + 1)), (len(columns), count))

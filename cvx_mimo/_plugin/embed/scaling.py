@@ -1,0 +1,110 @@
+"""Guesses a unit for each column of the master and for its objective.
+
+A conic solver resolves about eight decades around 1: with powers of 1e-12 W or rates of 1e9 bit/s it calls anything
+optimal. So each column counts in the size that it last had. No answer rests on these guesses.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cvx_mimo._core.arrays import Array
+from cvx_mimo._plugin.embed.cones import Cones, Sparse
+from cvx_mimo._plugin.embed.program import Program
+
+MAX_SHRINK = 1e-4
+"""Of a unit in one round. An entry that is much smaller may be the solver's noise, which says nothing of its size."""
+
+MAX_GROWTH = 1e8
+"""Of a unit in one round, for the same reason in the duals."""
+
+VISIBLE = 1e-2
+"""A column whose unit is worth this share of the objective's still gets a dual that is accurate to 1e-8."""
+
+LOOSE = 1e3
+"""A constant this many times the other terms of its row may be a loose bound, so it says no more about them."""
+
+
+class Units(NamedTuple):
+    """The master's columns are ``(x − centre) / columns``, and its objective is divided by `objective`."""
+
+    centre: Array
+    columns: Array
+    objective: float
+
+    @classmethod
+    def guess(cls, program: Program, known: Array) -> "Units":
+        """Any column is about as large as what it is compared with. `known` has some sizes, and zero for the others."""
+        columns = known.copy()
+        A, cost = abs(program.A), Sparse(np.abs(program.cost)[None])
+        while not columns.all():
+            terms = row_maxima(A, columns)
+            rows = np.maximum(terms, np.minimum(np.abs(program.b), LOOSE * terms))
+            rows = _fill_cones(program.cones, np.where(np.diff(A.indptr) == 0, np.abs(program.b), rows))
+            guesses = (
+                _largest_within(A, rows),
+                _largest_within(cost, row_maxima(cost, columns)),
+                # A constant alone may be a loose bound, so it can only lower the user's own unit.
+                np.minimum(_largest_within(A, np.abs(program.b)), 1),
+                np.ones(len(columns)),
+            )
+            guess = next(guess for guess in guesses if guess[columns == 0].any())
+            columns = np.where(columns == 0, guess, columns)
+        return cls(np.zeros(len(columns)), columns, float(np.max(np.abs(program.cost) * columns)) or 1.0)
+
+    def at(self, x: Array, dual_sizes: Array, objective: float) -> "Units":
+        """Centred at x. A column that is nearly zero keeps its unit, unless that would dwarf the objective.
+
+        Args:
+            x: The master's last point.
+            dual_sizes: For each column, the sum of the sizes of the terms in its dual equation.
+            objective: The size of the objective there.
+        """
+        objective = max(objective, MAX_SHRINK * self.objective)
+        kept = _visible(dual_sizes, objective).clip(MAX_SHRINK * self.columns, self.columns)
+        return Units(x, np.maximum(np.abs(x), kept), objective)
+
+    def finer(self) -> "Units":
+        """So that the next point resolves its small entries."""
+        return self._replace(columns=np.maximum(np.abs(self.centre), MAX_SHRINK * self.columns))
+
+    def coarser(self, columns: Array, dual_sizes: Array, objective: float) -> "Units":
+        """So that the next duals resolve the equations of these masked `columns`."""
+        raised = _visible(dual_sizes, objective).clip(self.columns, MAX_GROWTH * self.columns)
+        return self._replace(columns=np.where(columns & (dual_sizes > 0), raised, self.columns))
+
+
+def row_maxima(A: Sparse, columns: Array) -> Array:
+    """The largest ``|A_ij| · columns_j`` of each row."""
+    maxima = np.zeros(A.shape[0])
+    np.maximum.at(maxima, _row_of_entries(A), np.abs(A.data) * columns[A.indices])
+    return maxima
+
+
+def _visible(dual_sizes: Array, objective: float) -> Array:
+    with np.errstate(divide="ignore", over="ignore"):
+        return np.asarray(VISIBLE * objective / dual_sizes)
+
+
+def _largest_within(A: Sparse, rows: Array) -> Array:
+    """For each column, the largest size at which it outweighs no row of a known size; zero if it is in no such row."""
+    sizes, is_known = np.full(A.shape[1], np.inf), rows[_row_of_entries(A)] > 0
+    np.minimum.at(sizes, A.indices[is_known], rows[_row_of_entries(A)[is_known]] / A.data[is_known])
+    return np.where(sizes < np.inf, sizes, 0)
+
+
+def _fill_cones(cones: Cones, rows: Array) -> Array:
+    """Sizes the rows that a cone ties to rows of a known size. Zero stands for unknown."""
+    filled = rows.copy()
+    tied, first, second, share = rows[cones.tied], rows[cones.first], rows[cones.second], cones.share
+    filled[cones.tied] = np.where(tied > 0, tied, first**share * second ** (1 - share))
+    for own_rows, other, own_share in ((cones.first, second, share), (cones.second, first, 1 - share)):
+        with np.errstate(all="ignore"):
+            implied = np.where(other > 0, other * (tied / other) ** (1 / own_share), tied)
+        is_unknown = (rows[own_rows] == 0) & (own_share > 0)
+        np.maximum.at(filled, own_rows[is_unknown], implied[is_unknown].clip(0, 1e100))
+    return filled
+
+
+def _row_of_entries(A: Sparse) -> Array:
+    return np.repeat(np.arange(A.shape[0]), np.diff(A.indptr))

@@ -1,0 +1,74 @@
+"""One solve of a larger model, from the recognised model to its variables and duals."""
+
+import time
+from collections.abc import Sequence
+
+import cvxpy as cp
+import numpy as np
+
+from cvx_mimo._core.arrays import Array
+from cvx_mimo._core.solution import Settings
+from cvx_mimo._plugin.embed.capacities import Capacities
+from cvx_mimo._plugin.embed.integers import Search
+from cvx_mimo._plugin.embed.program import Program
+from cvx_mimo._plugin.embed.rest import Rest
+from cvx_mimo._plugin.embed.rounds import Decomposition, Rounds, Verdict
+from cvx_mimo._plugin.embed.solvers import Solver
+from cvx_mimo._plugin.errors import StructureError
+from cvx_mimo._plugin.outcome import Outcome
+from cvx_mimo._plugin.recognise.model import Model
+
+TERM_TOL_FACTOR = 100  # terms are solved this much more tightly than the model, whose objective may magnify their gaps
+LEAST_TERM_TOL = 1e-13  # rounding error prevents a proof of less
+
+
+def solve_larger(model: Model, settings: Settings, solver: Solver | None, starts: Sequence[Array | None]) -> Outcome:
+    """Sets the model's variables and duals, if there is an answer. `solver` is the one that the user named."""
+    deadline = time.perf_counter() + settings.time_limit
+    term_tol = max(settings.tol / TERM_TOL_FACTOR, LEAST_TERM_TOL)
+    term_settings = settings._replace(tol=term_tol, max_iters=None, time_limit=np.inf, verbose=False, start=None)
+    capacities = Capacities(model.terms, term_settings, starts)
+    rest = Rest(model, capacities.visit(capacities.guess()).attained)
+    has_integers = bool(len(rest.whole_columns))
+    if solver is not None:
+        solver.require(rest.program.cones, integer=has_integers)
+    whole = Decomposition(rest, capacities, Solver() if has_integers else solver or Solver(), settings, deadline)
+
+    def run(program: Program) -> Verdict:
+        if not has_integers:
+            return Rounds(whole, program).run()
+        by_default = None if Solver(cp.HIGHS).lacks(program.cones, integer=True) else Solver(cp.HIGHS)
+        return Search(whole, program, solver or by_default).run()
+
+    verdict = run(rest.program)
+    if verdict.status == cp.UNBOUNDED:
+        verdict = _unbounded_if_feasible(verdict, run(rest.program.without_objective()))
+    if verdict.point is None:
+        _require_a_status(verdict, whole.rounds)
+        return Outcome(verdict.status, whole.rounds, remark=verdict.remark)
+
+    x, (_, _, solutions) = verdict.point
+    value = -rest.sign * rest.score(x, solutions).value
+    has_duals = verdict.bound is not None and not has_integers
+    if verdict.bound is not None and has_duals:
+        rest.add_duals(verdict.bound.z)
+        model.write_duals(capacities.write(solutions, verdict.bound.term_duals))
+    least = -np.inf if verdict.bound is None else verdict.bound.value
+    return Outcome(verdict.status, whole.rounds, value, -rest.sign * least, tuple(solutions), has_duals, verdict.remark)
+
+
+def _unbounded_if_feasible(unbounded: Verdict, feasibility: Verdict) -> Verdict:
+    if feasibility.status == cp.OPTIMAL:
+        return unbounded
+    if feasibility.status == cp.OPTIMAL_INACCURATE:
+        remark = "the objective has no bound if the model has a point, but none was found"
+        return unbounded._replace(status=cp.UNBOUNDED_INACCURATE, remark=remark)
+    return feasibility._replace(point=None)
+
+
+def _require_a_status(verdict: Verdict, rounds: int) -> None:
+    """CVXPY has no status for a solve that found neither a point nor a reason."""
+    if verdict.status == cp.USER_LIMIT:
+        raise cp.error.SolverError(f"no point that meets the constraints was found in {rounds} rounds")
+    if verdict.status == cp.OPTIMAL_INACCURATE:
+        raise StructureError(f"no point that meets the constraints was found: {verdict.remark}")

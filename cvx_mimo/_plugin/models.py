@@ -1,0 +1,41 @@
+"""Solves a recognised model: directly if it is a sum of rates, and through a master if it is larger."""
+
+import cvxpy as cp
+
+from cvx_mimo._core.solution import Settings, worst
+from cvx_mimo._plugin.embed.solve import solve_larger
+from cvx_mimo._plugin.embed.solvers import Solver
+from cvx_mimo._plugin.outcome import Outcome
+from cvx_mimo._plugin.recognise.model import Model
+from cvx_mimo._plugin.recognise.terms import TermSolution
+from cvx_mimo._solvers.router import solve_each
+
+STATUS = {
+    "optimal": cp.OPTIMAL,
+    "stalled": cp.OPTIMAL_INACCURATE,
+    "iteration_limit": cp.USER_LIMIT,
+    "time_limit": cp.USER_LIMIT,
+}
+
+
+def solve_model(model: Model, settings: Settings, solver: Solver | None = None, warm_start: bool = False) -> Outcome:
+    """Sets the variables and the duals of `model`, if there is an answer."""
+    coefficients = model.rate_coefficients()
+    if any(term.is_infeasible for term in model.terms):
+        return Outcome(cp.INFEASIBLE, 0)
+    starts = model.covariances() if warm_start and settings.start is None else [settings.start] * len(model.terms)
+    if coefficients is None:
+        return solve_larger(model, settings, solver, starts)
+
+    solutions = solve_each([term.problem(term.power or 0.0) for term in model.terms], settings, starts)
+    model.write_values(solutions)
+    pairs = zip(solutions, coefficients, strict=True)
+    model.write_duals([TermSolution(solution, worth, worth * solution.marginal) for solution, worth in pairs])
+    return Outcome(
+        status=STATUS[worst(solution.status for solution in solutions)],
+        rounds=max(solution.iterations for solution in solutions),
+        value=model.value([solution.value for solution in solutions]),
+        bound=model.value([solution.upper_bound for solution in solutions]),
+        solutions=tuple(solutions),
+        has_duals=True,
+    )
