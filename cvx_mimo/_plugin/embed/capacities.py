@@ -18,6 +18,8 @@ from cvx_mimo._solvers.router import solve_each
 LADDER = np.array([0, 1e-2, 1e-1, 1 / 3, 3, 1e1, 1e2, 1e3])
 """Powers, in units, at which the master gets a tangent to the cuts. It can then move by decades in one round."""
 
+SHORT_LADDER = np.array([0, 1 / 3, 3])  # a Newton step goes no further
+
 SAME_POWER = 1e-5
 """Two powers this close, relatively, give tangents that differ by its square, and a secant that is mostly noise."""
 
@@ -64,7 +66,7 @@ class Capacities:
         worth = np.zeros(count) if duals is None else np.maximum(-duals[:count], 0)
         curvature = scipy.sparse.diags_array(np.append(np.zeros(count), worth * bend), format="csr")
 
-        rungs = np.minimum(LADDER[:, None] * units[count:], self._most)
+        rungs = np.minimum((LADDER if duals is None else SHORT_LADDER)[:, None] * units[count:], self._most)
         values, slopes = cuts.lowest_at(rungs)
         powers, values, slopes = map(np.vstack, [(rungs, cuts.power), (values, cuts.value), (slopes, cuts.slope)])
         distance = np.abs(powers - powers[-1])

@@ -40,8 +40,8 @@ class Master:
 
     def __init__(self, rest: Program, cuts: Approximation, term_columns: Array, units: Units) -> None:
         self._units, self._rest_rows, self._curvature = units, len(rest.b), cuts.curvature
-        self._to_terms = selection(term_columns, len(rest.cost))
-        program = rest.with_inequalities(cuts.A @ self._to_terms, cuts.b)
+        self._term_columns = term_columns
+        program = rest.with_inequalities(cuts.A @ selection(term_columns, len(rest.cost)), cuts.b)
         slack = program.A @ units.centre + program.b
         sizes = np.maximum(np.abs(slack), row_maxima(program.A, units.columns))
         self._scaling = program.cones.scaling(np.where(sizes > 0, sizes, 1))
@@ -70,9 +70,10 @@ class Master:
         return self._proposal(Found(found.x[:columns], found.z[: len(program.b)]), 1.0, float(cost @ found.x))
 
     def _hessian(self, proximal: float, objective_unit: float) -> Sparse:
-        to_terms = self._to_terms * self._units.columns
-        curvature = to_terms.T @ self._curvature @ to_terms / objective_unit
-        return Sparse(proximal * scipy.sparse.eye_array(len(self.scaled.cost)) + curvature)
+        units, bend = self._units.columns, self._curvature.tocoo()
+        rows, columns, diagonal = self._term_columns[bend.row], self._term_columns[bend.col], np.arange(len(units))
+        entries = np.append(bend.data * units[rows] * units[columns] / objective_unit, np.full(len(units), proximal))
+        return Sparse((entries, (np.append(rows, diagonal), np.append(columns, diagonal))), (len(units), len(units)))
 
     def _proposal(self, found: Found, objective_unit: float, violation: float | None) -> Proposal:
         z = (found.z @ self._scaling)[: self._rest_rows]

@@ -94,8 +94,9 @@ class Restated:
             self._add_constraint(constraint, rows)
         self._limit_powers_of_atoms()
         self._gather_integers()
-        # CVXPY gives no columns to a variable that appears nowhere.
-        self.problem = cp.Problem(cp.Minimize(objective + np.zeros(self.terms.size) @ self.terms), self._constraints)
+        # CVXPY gives no columns to a variable that appears nowhere, and compiles for SCS only if there is a constraint.
+        self._constraints.append(np.zeros(self.terms.size) @ self.terms <= 1)
+        self.problem = cp.Problem(cp.Minimize(objective), self._constraints)
 
     def _replace_rates(self, constant_rates: Array) -> None:
         structure = self._model.structure
