@@ -125,7 +125,10 @@ class StandardForm:
 
     def __init__(self, problem: cp.Problem) -> None:
         options = {"use_quad_obj": False}
-        data, self._chain, self._inverse = problem.get_problem_data(cp.SCS, ignore_dpp=True, solver_opts=options)
+        with values_kept(problem.variables()):
+            for variable in problem.variables():  # CVXPY would evaluate atoms at these, and some then fail
+                variable._value = None
+            data, self._chain, self._inverse = problem.get_problem_data(cp.SCS, ignore_dpp=True, solver_opts=options)
         self.cost, self.A, self.b, self.dims = data["c"], data["A"], data["b"], data["dims"]
         self.offset = float(self._inverse[-1][cp.settings.OFFSET])
         self._first_columns = data[cp.settings.PARAM_PROB].var_id_to_col
