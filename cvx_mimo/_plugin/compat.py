@@ -22,6 +22,7 @@ from cvxpy.reductions.dcp2cone.canonicalizers.log_det_canon import log_det_canon
 from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers.defines import INSTALLED_SOLVERS as INSTALLED_SOLVERS
 from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC, SOLVER_MAP_QP
+from cvxpy.transforms.partial_optimize import PartialProblem
 from cvxpy.utilities.scopes import dpp_scope_active as dpp_scope_active
 
 from cvx_mimo._core.arrays import Array
@@ -58,10 +59,18 @@ def kind_of(opaque: Any) -> str:
 
 
 def perspective_of(node: cp.perspective, variables: list[cp.Variable]) -> cp.perspective:
-    """`node` on other objects for its variables. Its own `copy` fails."""
+    """`node` on other objects for its variables. Its own `copy` fails, and a complex model needs one."""
     twin = cp.perspective(node.f, variables[0], node.f_recession)
     twin.args = variables
+    twin.copy = lambda args=None, id_objects=None: perspective_of(node, args or variables)  # type: ignore[method-assign]
     return twin
+
+
+def inlined(node: Any) -> tuple[cp.Expression, list[cp.Constraint]]:
+    """The objective and the constraints of a `partial_optimize`, on which CVXPY can crash; any other node as it is."""
+    if isinstance(node, PartialProblem):
+        return node.args[0].objective.expr, node.args[0].constraints
+    return node, []
 
 
 def nodes_inside(root: Any) -> Iterator[Any]:

@@ -113,6 +113,10 @@ class Capacities:
         return float(costs.sum()), np.tile(costs == -np.inf, 2)
 
     @property
+    def floor(self) -> Array:
+        return np.append(np.full(len(self._terms), -np.inf), np.zeros(len(self._terms)))
+
+    @property
     def open_ended(self) -> Array:
         return np.append(np.zeros(len(self._terms), bool), self._most == np.inf)
 

@@ -6,15 +6,20 @@ for a model whose coefficients differ from the user's by that share (Oettli and 
 
 An entry that should be zero comes from a solver as noise, and fails such a test. So small entries may be set to zero
 first. Units decide which are small, but the test is made afterwards, on whatever vector results.
+
+A column that hardly matters, such as one with a tiny regulariser, has terms too small for any solver to resolve. If
+the rows confine it to a range, the bound is charged with the worst that its residual can do there.
 """
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from cvx_mimo._core.arrays import Array
 from cvx_mimo._plugin.embed.program import Program
+from cvx_mimo._plugin.embed.ranges import implied_ranges
 from cvx_mimo._plugin.embed.subproblem import Subproblem
 
 NOISE = 1e-9
@@ -66,18 +71,21 @@ class Certifier:
         """The change in the cost along `direction`, as a share of its terms."""
         return float(self.program.cost @ direction / (np.abs(self.program.cost) @ np.abs(direction) or 1))
 
-    def bound(self, z: Array, scaled_sizes: Array) -> tuple[Bound | None, Array]:
-        """The bound that z proves without its noise, if it proves one; and a mask of the columns that were in doubt."""
+    def bound(self, z: Array, scaled_sizes: Array, x: Array, negligible: float) -> tuple[Bound | None, Array]:
+        """The bound that z proves without its noise, if it proves one; and a mask of the columns that were in doubt.
+
+        A column's range is used only where that weakens the bound at x by a `negligible` amount.
+        """
         doubtful = np.zeros(len(self.program.cost), bool)
 
         def faults(z: Array) -> Array | None:
-            _, failing = self._lagrangian(z)
+            _, failing = self._lagrangian(z, x, negligible)
             doubtful[failing] = True
             outside = self.program.cones.outside_dual(z, CONE_SHARE)
             return outside | (self._sizes @ failing > 0) if failing.any() or outside.any() else None
 
         found = _cleaned(z, scaled_sizes <= NOISE, scaled_sizes <= SMALL, faults)
-        return None if found is None else self._lagrangian(found)[0], doubtful
+        return None if found is None else self._lagrangian(found, x, negligible)[0], doubtful
 
     def dual_sizes(self, z: Array) -> Array:
         """For each column, the sum of the sizes of the terms in its dual equation."""
@@ -103,7 +111,13 @@ class Certifier:
         outside = self.program.cones.outside(self.program.A @ x + b, allowance)
         return self._transposed_sizes @ outside > 0 if outside.any() else None
 
-    def _lagrangian(self, z: Array) -> tuple[Bound, Array]:
+    @cached_property
+    def _ranges(self) -> tuple[Array, Array]:
+        lower = np.full(len(self.program.cost), -np.inf)
+        lower[self._term_columns] = self._subproblem.floor
+        return implied_ranges(self.program, lower)
+
+    def _lagrangian(self, z: Array, x: Array, negligible: float) -> tuple[Bound, Array]:
         """The least value of the Lagrangian at z, and a mask of the columns in which it is in fact unbounded."""
         program, terms = self.program, self._term_columns
         residual = program.cost - self._transpose @ z
@@ -112,6 +126,13 @@ class Certifier:
         term_duals = np.where(failing[terms], residual[terms], residual[terms].clip(0))
         residual[terms] -= term_duals
         least_cost, failing[terms] = self._subproblem.least_cost(term_duals)
+        if failing.any():
+            ends = np.where(residual > 0, *self._ranges)
+            with np.errstate(over="ignore", invalid="ignore"):
+                is_confined = failing & (residual != 0) & (np.abs(residual * (ends - x)) <= negligible)
+            is_confined[terms] = False
+            least_cost += residual[is_confined] @ ends[is_confined]
+            residual[is_confined], failing[is_confined] = 0, False
         return Bound(float(program.offset - program.b @ z + least_cost), z, term_duals, residual), failing
 
 

@@ -46,12 +46,16 @@ class Search:
         pending = [(np.where(is_boolean, 0, -np.inf), np.where(is_boolean, 1, np.inf))]
         while pending and not self._is_out_of_limits:
             bounds = pending.pop()
+            if np.array_equal(*bounds):
+                self._try(bounds[0])
+                continue
             relaxed = self._solve(bounds)
             if relaxed.status == cp.UNBOUNDED:
                 return relaxed
             if relaxed.status != cp.INFEASIBLE:
                 pending += self._explore(bounds, relaxed)
-        return self._verdict(cp.USER_LIMIT if pending else cp.OPTIMAL, relaxed.units)
+        was_cut_short = pending or (self._doubt is not None and self._doubt.status == cp.USER_LIMIT)
+        return self._verdict(cp.USER_LIMIT if was_cut_short else cp.OPTIMAL)
 
     @property
     def _is_out_of_limits(self) -> bool:
@@ -62,7 +66,7 @@ class Search:
         """Tries assignments within `bounds`. Returns the parts that may still hold a better one."""
         if relaxed.point is None:
             self._doubt = relaxed
-            return [bounds] if relaxed.status == cp.USER_LIMIT else []
+            return []
         fractional = relaxed.point.x[self._columns].clip(*bounds)
         assignment = np.round(fractional).clip(*bounds)
         least = relaxed.bound.value if relaxed.bound is not None and relaxed.status == cp.OPTIMAL else -np.inf
@@ -80,7 +84,8 @@ class Search:
         return bound == np.inf or (self._best is not None and bound >= self._best.value - self._best.allowance)
 
     def _solve(self, bounds: Bounds) -> Verdict:
-        verdict = Rounds(self._whole, self._program.within(self._columns, *bounds)).run()
+        is_relaxed = not np.array_equal(*bounds)
+        verdict = Rounds(self._whole, self._program.within(self._columns, *bounds), is_relaxed).run()
         if verdict.status == cp.OPTIMAL and verdict.point is not None:
             found = verdict.point.visit.attained
             self._term_sizes = np.where(found > 0, found, self._term_sizes)
@@ -124,7 +129,7 @@ class Search:
         self._whole.subproblem.visit(x[self._terms])
         return np.round(x[self._columns]), float(program.cost @ x + program.offset)
 
-    def _verdict(self, status: str, units: Units) -> Verdict:
+    def _verdict(self, status: str) -> Verdict:
         remark = ""
         if self._doubt is not None and status == cp.OPTIMAL:
             status, remark = cp.OPTIMAL_INACCURATE, f"at some values of the integers, {self._doubt.remark}"
@@ -133,14 +138,12 @@ class Search:
                 status=status, remark=remark, bound=self._best.bound if status == cp.OPTIMAL else None
             )
         without_point = {cp.OPTIMAL: cp.INFEASIBLE, cp.OPTIMAL_INACCURATE: cp.INFEASIBLE_INACCURATE}
-        return Verdict(without_point.get(status, status), units, remark)
+        return Verdict(without_point.get(status, status), self._whole.first_units(self._program), remark)
 
 
 def _branches(bounds: Bounds, assignment: Array, fractional: Array) -> list[Bounds]:
     """Splits on the entry that the relaxation has furthest from `assignment`: below it, above it, and last, at it."""
     lower, upper = bounds
-    if (lower == upper).all():
-        return []
     entry = np.where(lower < upper, np.abs(fractional - assignment), -1).argmax()
     value, parts = assignment[entry], []
     for low, high in ((lower[entry], value - 1), (value + 1, upper[entry]), (value, value)):

@@ -61,21 +61,22 @@ class Rest:
         self.whole_columns = np.zeros(0, int) if whole is None else self._form.columns(whole)
         self.is_boolean = self._restated.is_boolean
 
-    def write_values(self, x: Array, solutions: Sequence[Solution]) -> dict[int, Array]:
+    def _write_values(self, x: Array, solutions: Sequence[Solution], is_relaxed: bool) -> dict[int, Array]:
         """Sets every variable of the model. Returns the value of each node that a variable stood for."""
         values, _ = self._form.invert(x, np.zeros(len(self.program.b)))
         structure = self._model.structure
         for key, variable in structure.leaves.variables.items():
             if key not in structure.layout.spans and key not in structure.hypographs:
                 # A variable is missing if every coefficient of it is zero.
-                variable.save_value(_rounded(variable, values.get(variable.id, np.zeros(variable.shape))))
+                value = values.get(variable.id, np.zeros(variable.shape))
+                variable.save_value(value if is_relaxed else _rounded(variable, value))
         self._model.write_values(solutions)
         outputs = self._model.output_values([solution.value for solution in solutions])
         return outputs | {key: values[bound.id] for key, bound in self._restated.epigraphs.items()}
 
-    def score(self, x: Array, solutions: Sequence[Solution]) -> Score:
-        """Sets every variable of the model, and evaluates the model there."""
-        evaluation, structure = Evaluation(self.write_values(x, solutions)), self._model.structure
+    def score(self, x: Array, solutions: Sequence[Solution], is_relaxed: bool = False) -> Score:
+        """Sets every variable of the model, and evaluates the model there. In a relaxation no integer is rounded."""
+        evaluation, structure = Evaluation(self._write_values(x, solutions, is_relaxed)), self._model.structure
         value, terms = evaluation.of(structure.objective, with_offset=False)
         violations, row_sizes = [(0.0, None), *self._excess_powers(evaluation, solutions)], {}
         for constraint, twin in self._restated.twins.items():

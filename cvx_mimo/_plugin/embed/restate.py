@@ -197,10 +197,12 @@ class Restated:
             relaxed = [self._relaxed.get(key_of(variable), variable) for variable in node.args]
             node = compat.perspective_of(node, relaxed)
         self.epigraphs[key] = bound = cp.Variable(node.shape)
+        value, inner_constraints = compat.inlined(node)
+        self._constraints += inner_constraints
         if node.is_convex():
-            self._constraints.append(node <= bound)
+            self._constraints.append(value <= bound)
         if node.is_concave():
-            self._constraints.append(node >= bound)
+            self._constraints.append(value >= bound)
         return StandIn(bound, node)
 
 

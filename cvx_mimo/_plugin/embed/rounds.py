@@ -35,6 +35,8 @@ CANCELLATION = 1e-2
 REAL_DUAL = 30.0
 """Where duals are not unique, a solver returns some of about one unit. Only larger ones show a real sensitivity."""
 
+NEGLIGIBLE = 1e-8  # of the objective: what one column may take from the bound, and ten still leave the gap closed
+
 NEARLY_ATTAINED = 1e-4  # in units; the user's model is evaluated only when the rates are this close
 
 
@@ -93,8 +95,8 @@ class Decomposition:
 class Rounds:
     """One continuous solve. The point and the bound that prove an optimum may come from different rounds."""
 
-    def __init__(self, whole: Decomposition, program: Program) -> None:
-        self._whole, self._program = whole, program
+    def __init__(self, whole: Decomposition, program: Program, is_relaxed: bool = False) -> None:
+        self._whole, self._program, self._is_relaxed = whole, program, is_relaxed
         self._subproblem, self._terms = whole.subproblem, whole.rest.term_columns
         self._units = whole.first_units(program)
         self._optimality = Certifier(program, self._subproblem, self._terms, whole.accuracy)
@@ -155,7 +157,8 @@ class Rounds:
         term_duals = certifier.term_duals(proposal.z)
         point = Point(x, self._subproblem.visit(x[self._terms], term_duals))
         z = proposal.z if certifier.program.cost.any() or has_no_point else np.zeros_like(proposal.z)
-        bound, doubtful = certifier.bound(z, proposal.scaled_duals)
+        negligible = NEGLIGIBLE * (self._units.objective if proposal.violation is None else proposal.violation)
+        bound, doubtful = certifier.bound(z, proposal.scaled_duals, x, negligible)
 
         shortfall = float(np.max((x[self._terms] - point.visit.attained) / self._units.columns[self._terms]))
         progress = self._progress(proposal)
@@ -217,7 +220,7 @@ class Rounds:
 
     def _take_point(self, point: Point) -> bool:
         """Keeps `point` if it is feasible in the user's own model; returns whether it is."""
-        score = self._whole.rest.score(point.x, point.visit.answer)
+        score = self._whole.rest.score(point.x, point.visit.answer, self._is_relaxed)
         if not self._program.cost.any():
             score = score._replace(value=self._program.offset)
         if score.violation <= self._whole.accuracy and np.isfinite(score.value):

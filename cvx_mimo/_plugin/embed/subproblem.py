@@ -54,6 +54,10 @@ class Subproblem(Protocol):
         """A lower bound on ``duals · v`` over the set; and a mask of the entries that make it −∞, if it is."""
 
     @property
+    def floor(self) -> Array:
+        """The least value of each entry of v, which is −∞ for a rate."""
+
+    @property
     def open_ended(self) -> Array:
         """A mask of the powers that have no cap."""
 

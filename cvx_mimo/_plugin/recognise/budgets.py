@@ -101,10 +101,9 @@ class PowerRows:
         return PowerUse(cost_matrices, self._coefficients(rows[totals], slopes[totals]), None, caps)
 
     def _checked_jacobian(self, expression: OuterExpression) -> scipy.sparse.csr_array:
-        """Refuses what cannot be a power: a matrix inequality, a complex value, or an entry outside the blocks."""
-        affine, constraint = expression.affine, _constraint_on(expression)
-        is_matrix_inequality = constraint is not None and constraint.sense == ">>" and affine.root.size > 1
-        if is_matrix_inequality or self._has_imaginary_part(affine):
+        """Refuses what cannot be a power: a complex value, or an entry outside the blocks."""
+        affine = expression.affine
+        if self._has_imaginary_part(affine):
             raise unsupported_use_error(_name(expression))
         jacobian = self._layout.jacobian(affine)
         if self._blocks.uncovered_variable(jacobian) is not None:
