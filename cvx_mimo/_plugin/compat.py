@@ -62,15 +62,31 @@ def perspective_of(node: cp.perspective, variables: list[cp.Variable]) -> cp.per
     """`node` on other objects for its variables. Its own `copy` fails, and a complex model needs one."""
     twin = cp.perspective(node.f, variables[0], node.f_recession)
     twin.args = variables
-    twin.copy = lambda args=None, id_objects=None: perspective_of(node, args or variables)  # type: ignore[method-assign]
+    twin.copy = lambda args=None, id_objects=None: perspective_of(node, args or variables)
     return twin
 
 
-def inlined(node: Any) -> tuple[cp.Expression, list[cp.Constraint]]:
-    """The objective and the constraints of a `partial_optimize`, on which CVXPY can crash; any other node as it is."""
-    if isinstance(node, PartialProblem):
-        return node.args[0].objective.expr, node.args[0].constraints
-    return node, []
+def compilable(opaque: Any) -> tuple[cp.Expression, list[cp.Constraint]]:
+    """An expression and constraints that stand for `opaque`, on which CVXPY's reductions can crash."""
+    if isinstance(opaque, PartialProblem):
+        return opaque.args[0].objective.expr, opaque.args[0].constraints
+    if isinstance(opaque, SuppFuncAtom):
+        return _copyable_support(opaque.args, opaque._parent), []
+    return opaque, []
+
+
+def _copyable_support(args: list[cp.Expression], parent: Any) -> cp.Expression:
+    atom = SuppFuncAtom(args[0], parent)
+    atom.copy = lambda args=None, id_objects=None: _copyable_support(args or atom.args, parent)
+    return atom
+
+
+def takes_geometric_means(atom: Any) -> bool:
+    """Whether CVXPY puts the atom's argument under a root, as a factor."""
+    kinds = {kind.__name__.lower().replace("_", "") for kind in type(atom).__mro__}
+    if "power" in kinds or "pnorm" in kinds:
+        return bool(getattr(atom.p, "value", atom.p) < 1)
+    return "geomean" in kinds
 
 
 def nodes_inside(root: Any) -> Iterator[Any]:

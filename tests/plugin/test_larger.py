@@ -286,7 +286,8 @@ def test_many_cells_are_one_batch_a_round(rng, monkeypatch):
     p = cp.Variable(300)
     prob = cp.Problem(cp.Maximize(cp.sum(scalar_cells(p, gains))), [cp.sum(p) <= 100])
     assert solved(prob) == approx(water_filling(gains, 100), rel=1e-8)
-    assert stacks[:2] == [300, 300] and len(stacks) <= prob.solver_stats.num_iters + 1 <= 12
+    before_the_rounds = 2  # at an ordinary SNR, and at the budget
+    assert stacks[:2] == [300, 300] and len(stacks) - before_the_rounds <= prob.solver_stats.num_iters <= 11
     level = 1 / prob.constraints[0].dual_value
     assert p.value == approx(np.maximum(level - 1 / gains, 0), abs=1e-3 * level)
     assert len(prob.solver_stats.extra_stats) == 300

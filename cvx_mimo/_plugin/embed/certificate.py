@@ -113,9 +113,7 @@ class Certifier:
 
     @cached_property
     def _ranges(self) -> tuple[Array, Array]:
-        lower = np.full(len(self.program.cost), -np.inf)
-        lower[self._term_columns] = self._subproblem.floor
-        return implied_ranges(self.program, lower)
+        return implied_ranges(self.program, self._term_columns, self._subproblem.floor)
 
     def _lagrangian(self, z: Array, x: Array, negligible: float) -> tuple[Bound, Array]:
         """The least value of the Lagrangian at z, and a mask of the columns in which it is in fact unbounded."""

@@ -11,7 +11,7 @@ from cvx_mimo._core.arrays import Array
 from cvx_mimo._plugin.embed.cones import Sparse
 from cvx_mimo._plugin.embed.master import Master
 from cvx_mimo._plugin.embed.program import Program
-from cvx_mimo._plugin.embed.rounds import Decomposition, Rounds, Verdict
+from cvx_mimo._plugin.embed.rounds import Decomposition, Verdict
 from cvx_mimo._plugin.embed.scaling import Units
 from cvx_mimo._plugin.embed.solvers import Solver
 
@@ -85,7 +85,7 @@ class Search:
 
     def _solve(self, bounds: Bounds) -> Verdict:
         is_relaxed = not np.array_equal(*bounds)
-        verdict = Rounds(self._whole, self._program.within(self._columns, *bounds), is_relaxed).run()
+        verdict = self._whole.solve(self._program.within(self._columns, *bounds), is_relaxed)
         if verdict.status == cp.OPTIMAL and verdict.point is not None:
             found = verdict.point.visit.attained
             self._term_sizes = np.where(found > 0, found, self._term_sizes)
@@ -110,10 +110,8 @@ class Search:
         """The master's best assignment and its bound: +∞ if it has no point, and −∞ if its solver fails."""
         self._whole.rounds += 1
         program = self._program.bounded(self._columns, *bounds)
-        known = np.zeros(len(program.cost))
-        known[self._terms], known[self._columns] = self._term_sizes, 1
         found = [relaxed.centre] + ([self._best.point.x] if self._best and self._best.point else [])
-        columns = np.max([Units.guess(program, known).columns, *np.abs(found)], axis=0)
+        columns = np.max([self._whole.units_around(program, self._term_sizes).columns, *np.abs(found)], axis=0)
         columns[self._columns] = 1
         objective = (self._best.units if self._best else relaxed).objective
         units = Units(np.zeros(len(columns)), columns, objective)
@@ -138,7 +136,8 @@ class Search:
                 status=status, remark=remark, bound=self._best.bound if status == cp.OPTIMAL else None
             )
         without_point = {cp.OPTIMAL: cp.INFEASIBLE, cp.OPTIMAL_INACCURATE: cp.INFEASIBLE_INACCURATE}
-        return Verdict(without_point.get(status, status), self._whole.first_units(self._program), remark)
+        units = self._whole.units_around(self._program, self._term_sizes)
+        return Verdict(without_point.get(status, status), units, remark)
 
 
 def _branches(bounds: Bounds, assignment: Array, fractional: Array) -> list[Bounds]:

@@ -10,8 +10,8 @@ PASSES = 5  # a bound travels one row in each pass; a missed one only leaves a r
 MARGIN = 1e-12  # of a row's terms: covers the rounding in their sum
 
 
-def implied_ranges(program: Program, lower: Array) -> tuple[Array, Array]:
-    """Bounds, perhaps infinite, that hold at each point of the program with ``x ≥ lower``."""
+def implied_ranges(program: Program, floored: Array, floors: Array) -> tuple[Array, Array]:
+    """Lower and upper bounds, perhaps infinite, on each point of the program that has ``x[floored] ≥ floors``."""
     # In every cone, the rows that are not tied are nonnegative.
     is_nonneg = np.ones(len(program.b), bool)
     is_nonneg[program.cones.tied] = False
@@ -21,7 +21,8 @@ def implied_ranges(program: Program, lower: Array) -> tuple[Array, Array]:
     A.eliminate_zeros()
     rows, columns, rises = A.row, A.col, A.data > 0
 
-    lower, upper = lower.copy(), np.full(len(lower), np.inf)
+    lower, upper = np.full(len(program.cost), -np.inf), np.full(len(program.cost), np.inf)
+    lower[floored] = floors
     for _ in range(PASSES):
         with np.errstate(over="ignore", invalid="ignore"):
             largest = A.data * np.where(rises, upper[columns], lower[columns])

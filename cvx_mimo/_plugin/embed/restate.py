@@ -188,6 +188,9 @@ class Restated:
         if key not in holder.nonlinear:
             return node
         arguments = [self._rebuild(argument) for argument in holder.nonlinear[key]]
+        if compat.takes_geometric_means(node):
+            # CVXPY writes √(x · 1) by x + 1 and x − 1, which would round away a small constant in x.
+            arguments = [each if isinstance(each, cp.Variable) else self._bounded(each) for each in arguments]
         return node if all(new is old for new, old in zip(arguments, node.args, strict=True)) else node.copy(arguments)
 
     def _epigraph(self, key: int, node: Any) -> cp.Expression:
@@ -196,13 +199,19 @@ class Restated:
         if isinstance(node, cp.perspective):
             relaxed = [self._relaxed.get(key_of(variable), variable) for variable in node.args]
             node = compat.perspective_of(node, relaxed)
-        self.epigraphs[key] = bound = cp.Variable(node.shape)
-        value, inner_constraints = compat.inlined(node)
+        value, inner_constraints = compat.compilable(node)
         self._constraints += inner_constraints
-        if node.is_convex():
-            self._constraints.append(value <= bound)
-        if node.is_concave():
-            self._constraints.append(value >= bound)
+        bound = self._bounded(node, value)
+        self.epigraphs[key] = bound.args[0]
+        return bound
+
+    def _bounded(self, node: Any, value: cp.Expression | None = None) -> StandIn:
+        """A new variable in the place of `node`, on the side of it, or of its `value`, that the DCP rules allow."""
+        value, bound = node if value is None else value, cp.Variable(node.shape)
+        if node.is_affine():
+            self._constraints.append(value == bound)
+        elif node.is_dcp():
+            self._constraints.append(value <= bound if node.is_convex() else value >= bound)
         return StandIn(bound, node)
 
 

@@ -1,6 +1,7 @@
 """Solves the master, solves each term where the master has put it, and repeats until something is proven."""
 
 import time
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -12,6 +13,7 @@ from cvx_mimo._plugin.embed.certificate import NOISE, ROUNDING, Bound, Certifier
 from cvx_mimo._plugin.embed.growth import STRIDE, Growth
 from cvx_mimo._plugin.embed.master import Master, Proposal
 from cvx_mimo._plugin.embed.program import Program
+from cvx_mimo._plugin.embed.ranges import implied_ranges
 from cvx_mimo._plugin.embed.rest import Rest, Score
 from cvx_mimo._plugin.embed.scaling import Units
 from cvx_mimo._plugin.embed.solvers import Solver
@@ -34,6 +36,8 @@ CANCELLATION = 1e-2
 
 REAL_DUAL = 30.0
 """Where duals are not unique, a solver returns some of about one unit. Only larger ones show a real sensitivity."""
+
+LOOSE_BUDGET = 1e9  # times an ordinary power: a limit of over 90 dB is seldom meant to be reached
 
 NEGLIGIBLE = 1e-8  # of the objective: what one column may take from the bound, and ten still leave the gap closed
 
@@ -86,19 +90,43 @@ class Decomposition:
         too_many = self.settings.max_iters is not None and self.rounds >= self.settings.max_iters
         return self.rounds > 0 and (too_many or time.perf_counter() >= self._deadline)
 
-    def first_units(self, program: Program) -> Units:
+    def solve(self, program: Program, is_relaxed: bool = False) -> Verdict:
+        """One continuous solve. Rounds that prove nothing start again in other units."""
+        verdicts: list[Verdict] = []
+        for units in self._starts(program, verdicts):
+            verdicts.append(Rounds(self, program, units, is_relaxed).run())
+            if verdicts[-1].status not in cp.settings.INACCURATE or self.is_out_of_limits:
+                break
+        is_proven = verdicts[-1].status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED)
+        return verdicts[-1] if is_proven else min(verdicts, key=lambda each: (each.value, each.point is None))
+
+    def units_around(self, program: Program, term_sizes: Array) -> Units:
         known = np.zeros(len(program.cost))
-        known[self.rest.term_columns], known[self.rest.whole_columns] = self.subproblem.guess(), 1
+        known[self.rest.term_columns], known[self.rest.whole_columns] = term_sizes, 1
         return Units.guess(program, known)
+
+    def _starts(self, program: Program, verdicts: list[Verdict]) -> Iterator[Units]:
+        """At the budgets, which may be loose; at an ordinary SNR; and at the best point of the `verdicts` so far."""
+        terms, ordinary = self.rest.term_columns, self.subproblem.guess()
+        most = implied_ranges(program, terms, self.subproblem.floor)[1][terms]
+        has_budget = (self.subproblem.floor == 0) & (most > 0) & (most < LOOSE_BUDGET * ordinary)
+        if has_budget.any():
+            attained = self.subproblem.visit(np.where(has_budget, most, ordinary)).attained
+            yield self.units_around(program, np.where(attained > 0, attained, ordinary))
+        yield self.units_around(program, ordinary)
+        best = min(verdicts, key=lambda verdict: verdict.value)
+        if best.point is not None:
+            attained = best.point.visit.attained
+            yield self.units_around(program, np.where(attained > 0, attained, ordinary))
 
 
 class Rounds:
     """One continuous solve. The point and the bound that prove an optimum may come from different rounds."""
 
-    def __init__(self, whole: Decomposition, program: Program, is_relaxed: bool = False) -> None:
+    def __init__(self, whole: Decomposition, program: Program, units: Units, is_relaxed: bool) -> None:
         self._whole, self._program, self._is_relaxed = whole, program, is_relaxed
         self._subproblem, self._terms = whole.subproblem, whole.rest.term_columns
-        self._units = whole.first_units(program)
+        self._units = units
         self._optimality = Certifier(program, self._subproblem, self._terms, whole.accuracy)
         self._strict = Certifier(program, self._subproblem, self._terms, CONIC_ACCURACY)
         self._farkas = Certifier(program.without_objective(), self._subproblem, self._terms, CONIC_ACCURACY)
@@ -224,7 +252,8 @@ class Rounds:
         if not self._program.cost.any():
             score = score._replace(value=self._program.offset)
         if score.violation <= self._whole.accuracy and np.isfinite(score.value):
-            self._feasible = point, score
+            if self._feasible is None or score.value <= self._feasible[1].value + NEARLY_ATTAINED * score.terms:
+                self._feasible = point, score
             return True
         if np.isfinite(score.value):
             self._doubt = (

@@ -40,9 +40,10 @@ class Units(NamedTuple):
         while not columns.all():
             terms = row_maxima(A, columns)
             rows = np.maximum(terms, np.minimum(np.abs(program.b), LOOSE * terms))
-            rows = _fill_cones(program.cones, np.where(np.diff(A.indptr) == 0, np.abs(program.b), rows))
+            rows = np.where(np.diff(A.indptr) == 0, np.abs(program.b), rows)
             guesses = (
-                _largest_within(A, rows),
+                _largest_within(A, _fill_cones(program.cones, rows, from_one_row=False)),
+                _largest_within(A, _fill_cones(program.cones, rows, from_one_row=True)),
                 _largest_within(cost, row_maxima(cost, columns)),
                 # A constant alone may be a loose bound, so it can only lower the user's own unit.
                 np.minimum(_largest_within(A, np.abs(program.b)), 1),
@@ -93,14 +94,17 @@ def _largest_within(A: Sparse, rows: Array) -> Array:
     return np.where(sizes < np.inf, sizes, 0)
 
 
-def _fill_cones(cones: Cones, rows: Array) -> Array:
-    """Sizes the rows that a cone ties to rows of a known size. Zero stands for unknown."""
+def _fill_cones(cones: Cones, rows: Array, from_one_row: bool) -> Array:
+    """Sizes the rows that a cone ties to rows of a known size. Zero stands for unknown.
+
+    Two of a tie's three rows fix the third. `from_one_row`, both free rows are taken to be as large as the tied one.
+    """
     filled = rows.copy()
     tied, first, second, share = rows[cones.tied], rows[cones.first], rows[cones.second], cones.share
     filled[cones.tied] = np.where(tied > 0, tied, first**share * second ** (1 - share))
     for own_rows, other, own_share in ((cones.first, second, share), (cones.second, first, 1 - share)):
         with np.errstate(all="ignore"):
-            implied = np.where(other > 0, other * (tied / other) ** (1 / own_share), tied)
+            implied = np.where(other > 0, other * (tied / other) ** (1 / own_share), tied * from_one_row)
         is_unknown = (rows[own_rows] == 0) & (own_share > 0)
         np.maximum.at(filled, own_rows[is_unknown], implied[is_unknown].clip(0, 1e100))
     return filled

@@ -12,7 +12,7 @@ from cvx_mimo._plugin.embed.capacities import Capacities
 from cvx_mimo._plugin.embed.integers import Search
 from cvx_mimo._plugin.embed.program import Program
 from cvx_mimo._plugin.embed.rest import Rest
-from cvx_mimo._plugin.embed.rounds import Decomposition, Rounds, Verdict
+from cvx_mimo._plugin.embed.rounds import Decomposition, Verdict
 from cvx_mimo._plugin.embed.solvers import Solver
 from cvx_mimo._plugin.errors import StructureError
 from cvx_mimo._plugin.outcome import Outcome
@@ -36,7 +36,7 @@ def solve_larger(model: Model, settings: Settings, solver: Solver | None, starts
 
     def run(program: Program) -> Verdict:
         if not has_integers:
-            return Rounds(whole, program).run()
+            return whole.solve(program)
         by_default = None if Solver(cp.HIGHS).lacks(program.cones, integer=True) else Solver(cp.HIGHS)
         return Search(whole, program, solver or by_default).run()
 
