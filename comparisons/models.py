@@ -14,20 +14,33 @@ POWER, DRAWS = 10.0, 3
 WEIGHTS = np.random.default_rng(1).uniform(0.5, 2, 30)
 
 
-def cells_by_hand(cells):
-    rates, spent, cones = 0, 0, []
+def cells_by_hand(cells, limits=None):
+    rates, spent, cones = 0, [], []
     for H in cells:
         Q = [cp.Variable((len(h), len(h)), hermitian=True) for h in H]
         rates += cp.log_det(np.eye(H.shape[2]) + sum(dagger(h) @ q @ h for h, q in zip(H, Q, strict=True)))
-        spent += sum(cp.real(cp.trace(q)) for q in Q)
+        spent.append(sum(cp.real(cp.trace(q)) for q in Q))
         cones += [q >> 0 for q in Q]
-    return cp.Problem(cp.Maximize(rates), [spent <= POWER * len(cells), *cones])
+    masked = [] if limits is None else [cp.hstack(spent) <= limits]
+    return cp.Problem(cp.Maximize(rates), [sum(spent) <= POWER * len(cells), *masked, *cones])
 
 
 def cells_by_atom(cells):
     p = cp.Variable(len(cells))
-    rates = sum(cm.sum_capacity(H, p[j]) for j, H in enumerate(cells))
-    return cp.Problem(cp.Maximize(rates), [cp.sum(p) <= POWER * len(cells)])
+    return cp.Problem(cp.Maximize(cp.sum(cm.sum_capacity(cells, p))), [cp.sum(p) <= POWER * len(cells)])
+
+
+def masks(tones):
+    return POWER * np.linspace(0.3, 2, len(tones))
+
+
+def masked_tones_by_atom(tones):
+    prob = cells_by_atom(tones)
+    return cp.Problem(prob.objective, [*prob.constraints, prob.variables()[0] <= masks(tones)])
+
+
+def masked_tones_by_hand(tones):
+    return cells_by_hand(tones, masks(tones))
 
 
 def by_hand(H):
@@ -52,6 +65,9 @@ CASES = {
     "10 cells of 50 users at 2×4": (
         (10, 50, 2, 4), {"the atom": cells_by_atom, "by hand": cells_by_hand}, cells_by_hand, "SCS"
     ),
+    "64 tones of 4 users at 2×4, under a mask": (
+        (64, 4, 2, 4), {"the atom": masked_tones_by_atom}, masked_tones_by_hand, "CLARABEL"
+    ),
     "30 weighted users at 2×4": (
         (30, 2, 4), {"SumPowerMAC": weighted_class, "by hand": weighted_by_hand}, weighted_by_hand, "CLARABEL"
     ),
@@ -69,6 +85,12 @@ def our_time(build, H, name, want):
     return min(times)
 
 
+def many_cells(count):
+    cells = cm.rayleigh(count * 4, 2, 4, rng=0).reshape(count, 4, 2, 4)
+    want = cm.solve_tones(cells, POWER * count).value
+    return f"{count:,} cells of 4 users at 2×4 take {duration(our_time(cells_by_atom, cells, 'the atom', want))}"
+
+
 def main():
     warnings.simplefilter("ignore")  # CVXPY's advice to vectorise
     rows, rng = [], np.random.default_rng(0)
@@ -84,6 +106,7 @@ def main():
         for users in (100, 1000, 2000)
     ]
     scaling = "By hand at 4×4, " + ", ".join(f"{users:,} users take {duration(seconds)}" for users, seconds in growth)
+    scaling += ".\nWith the atom, " + " and ".join(many_cells(count) for count in (100, 1000))
     header = ["problem", "written as", "cgp", "by hand under", "times faster"]
     publish("speed.md", "models", f"{table(header, rows)}\n\n{scaling}.\n\n{machine()}")
 

@@ -19,6 +19,7 @@ from cvxpy.problems.problem import Cache
 from cvxpy.problems.problem import SolverStats as SolverStats
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.reductions.dcp2cone.canonicalizers.log_det_canon import log_det_canon
+from cvxpy.reductions.eval_params import EvalParams
 from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers.defines import INSTALLED_SOLVERS as INSTALLED_SOLVERS
 from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC, SOLVER_MAP_QP
@@ -145,11 +146,21 @@ def cones_of(solver: str, *, integer: bool) -> set[type]:
     return {cp.NonNeg} | {cp.PSD if kind.__name__ == "SvecPSD" else kind for kind in kinds}
 
 
+def _keep_real_parts(problem: cp.Problem) -> None:
+    """CVXPY takes a constant for imaginary if its real parts are under 1e-5, and then drops them."""
+    for node in nodes_inside(problem):
+        if isinstance(node, cp.Constant) and node.is_imag() and abs(node.value.real).max() > 0:
+            node._imag = False
+
+
 class StandardForm:
     """A problem as CVXPY compiles it for SCS: minimise ``cost · x + offset`` with ``b − A x`` in the cones `dims`."""
 
     def __init__(self, problem: cp.Problem) -> None:
         options = {"use_quad_obj": False}
+        if problem.parameters():
+            problem, _ = EvalParams().apply(problem)
+        _keep_real_parts(problem)
         with values_kept(problem.variables()):
             for variable in problem.variables():  # CVXPY would evaluate atoms at these, and some then fail
                 variable._value = None

@@ -94,7 +94,8 @@ class Decomposition:
         """One continuous solve. Rounds that prove nothing start again in other units."""
         verdicts: list[Verdict] = []
         for units in self._starts(program, verdicts):
-            verdicts.append(Rounds(self, program, units, is_relaxed).run())
+            solver = self.solver.careful() if verdicts else self.solver
+            verdicts.append(Rounds(self, program, units, solver, is_relaxed).run())
             if verdicts[-1].status not in cp.settings.INACCURATE or self.is_out_of_limits:
                 break
         is_proven = verdicts[-1].status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED)
@@ -123,10 +124,10 @@ class Decomposition:
 class Rounds:
     """One continuous solve. The point and the bound that prove an optimum may come from different rounds."""
 
-    def __init__(self, whole: Decomposition, program: Program, units: Units, is_relaxed: bool) -> None:
+    def __init__(self, whole: Decomposition, program: Program, units: Units, solver: Solver, is_relaxed: bool) -> None:
         self._whole, self._program, self._is_relaxed = whole, program, is_relaxed
         self._subproblem, self._terms = whole.subproblem, whole.rest.term_columns
-        self._units = units
+        self._units, self._solver = units, solver
         self._optimality = Certifier(program, self._subproblem, self._terms, whole.accuracy)
         self._strict = Certifier(program, self._subproblem, self._terms, CONIC_ACCURACY)
         self._farkas = Certifier(program.without_objective(), self._subproblem, self._terms, CONIC_ACCURACY)
@@ -141,7 +142,7 @@ class Rounds:
         self._latest: Point | None = None
         self._feasible: tuple[Point, Score] | None = None
         self._bound: tuple[Bound, float] | None = None  # with the objective's unit in its master
-        self._doubt = f"{whole.solver.name} could not solve the master problem"
+        self._doubt = f"{solver.name} could not solve the master problem"
 
     def run(self) -> Verdict:
         """`unbounded` says only that the objective has no bound if there is a point at all."""
@@ -160,7 +161,7 @@ class Rounds:
 
     def _propose(self) -> Proposal | None:
         """The master's answer; or if it has none, its nearest point."""
-        solver, had_point = self._whole.solver, self._violation is None
+        solver, had_point = self._solver, self._violation is None
         master = self._master(self._newton_duals if had_point else None)
         proposal = master.solve(solver, self._proximal)
         if proposal is None:

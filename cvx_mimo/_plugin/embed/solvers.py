@@ -28,6 +28,9 @@ ACCURATE: dict[str, dict[str, Any]] = {
     },
 }
 
+CAREFUL: dict[str, dict[str, Any]] = {cp.CLARABEL: {"static_regularization_constant": 1e-11, "max_step_fraction": 0.9}}
+"""For a second try: shorter steps, and a regularisation that stays under the master's least proximal weight."""
+
 USABLE_RESIDUAL = 1e-4
 """A solver that gives up this near a solution has still shown where to look, and the answer is tested anyway."""
 
@@ -65,6 +68,9 @@ class Solver(NamedTuple):
         lack = self.lacks(cones, integer=integer)
         if lack is not None:
             raise StructureError(f"the rest of the model has {lack}, which {self.name} cannot take; leave solver= out")
+
+    def careful(self) -> "Solver":
+        return self._replace(options=CAREFUL.get(self.name, {}) | dict(self.options))
 
     def solve(self, program: Program, hessian: Sparse) -> Found | None:
         """Minimises the objective plus ``xᵀ hessian x / 2``; None if that fails, for whatever reason."""

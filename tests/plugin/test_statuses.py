@@ -1,0 +1,131 @@
+"""The status of a larger model is true, whatever units the master guesses."""
+
+import cvxpy as cp
+import larger
+import numpy as np
+import pytest
+from pytest import approx
+from support import water_filling
+
+import cvx_mimo as cm
+from cvx_mimo._plugin.embed.scaling import Units
+
+GAINS = np.array([4.0, 0.5])
+
+
+def cells(p, gains=GAINS):
+    """Cell j has the capacity log(1 + gains[j] · p[j])."""
+    return cm.sum_capacity(np.sqrt(gains)[:, None, None, None], p)
+
+
+def solved(prob):
+    value = prob.solve(method="cgp")
+    assert prob.status == "optimal"
+    return value
+
+
+def test_a_slice_of_the_campaign():
+    runs = [larger.attempt(seed) for seed in range(40)]
+    assert [str(run) for run in runs if run.outcome in ("wrong", "error")] == []
+    assert sum(run.outcome == "solved" for run in runs) >= 39
+
+
+def test_the_campaign_notices_a_wrong_answer(monkeypatch):
+    solve = cp.Problem.solve
+
+    def spoilt(problem, *args, **options):
+        value = solve(problem, *args, **options)
+        if options.get("method") == "cgp":
+            for variable in problem.variables():
+                variable.save_value(0.999 * variable.value)
+        return value
+
+    monkeypatch.setattr(cp.Problem, "solve", spoilt)
+    assert larger.attempt(0).outcome == "wrong"
+
+
+@pytest.mark.parametrize("power", [1e3, 1e6, 1e9])
+def test_a_nearly_flat_objective_reaches_its_minimum(power):
+    p = cp.Variable(2)
+    value = solved(cp.Problem(cp.Minimize(cp.sum(cp.exp(-cells(p)))), [cp.sum(p) <= power]))
+    assert value == approx(np.sum(GAINS**-0.5) ** 2 / (power + np.sum(1 / GAINS)), rel=1e-6)
+
+
+@pytest.mark.parametrize("watt", [1e-12, 1, 1e9])
+@pytest.mark.parametrize("excess", [1e-4, 1.0])
+def test_contradictory_powers_are_infeasible(watt, excess):
+    p = cp.Variable(2)
+    prob = cp.Problem(cp.Maximize(cp.sum(cells(p, GAINS / watt))), [p >= watt * (1 + excess), cp.sum(p) <= 2 * watt])
+    assert (prob.solve(method="cgp"), prob.status) == (-np.inf, "infeasible")
+
+
+@pytest.mark.parametrize("power", [1e-2, 1e-6, 1e-10])
+def test_low_snr(power):
+    p = cp.Variable(2)
+    value = solved(cp.Problem(cp.Maximize(cp.sum(cells(p))), [cp.sum(p) <= power]))
+    assert value == approx(np.log1p(GAINS[0] * power), rel=1e-7)
+
+
+def test_log1p_of_bit_rates():
+    p = cp.Variable(2)
+    value = solved(cp.Problem(cp.Maximize(cp.sum(cp.log1p(3e7 * cells(p, np.ones(2))))), [cp.sum(p) <= 6]))
+    assert value == approx(2 * np.log1p(3e7 * np.log(4)), rel=1e-8)
+
+
+@pytest.mark.parametrize("watt", [1e-14, 1e17])
+def test_a_constant_under_a_root_keeps_its_digits(watt):
+    p = cp.Variable(2)
+    limit = cp.sqrt(3.3 * watt - cp.sum(p)) >= np.sqrt(0.3 * watt)
+    value = solved(cp.Problem(cp.Maximize(cp.sum(cells(p, GAINS / watt))), [limit]))
+    assert value == approx(water_filling(GAINS, 3), rel=1e-7)
+
+
+@pytest.mark.parametrize("as_parameter", [False, True])
+def test_a_small_complex_constant_keeps_its_real_part(as_parameter):
+    p, beam, channel = cp.Variable(2), cp.Variable(complex=True), 9e-6 + 12e-6j
+    channel = cp.Parameter(complex=True, value=channel) if as_parameter else channel
+    harvested = [cp.abs(beam) <= 2e5, cp.sum(p) <= cp.real(channel * beam)]
+    assert solved(cp.Problem(cp.Maximize(cp.sum(cells(p))), harvested)) == approx(water_filling(GAINS, 3), rel=1e-7)
+
+
+def test_traces_may_enter_a_matrix_inequality():
+    Q = [cp.Variable((2, 2), hermitian=True) for _ in GAINS]
+    rate = sum(cp.log_det(np.eye(2) + gain * q) for gain, q in zip(GAINS, Q, strict=True))
+    spent = sum(cp.real(cp.trace(q)) for q in Q)
+    limit = np.array([[4.0, 1], [1, 4]]) - spent * np.eye(2) >> 0
+    value = solved(cp.Problem(cp.Maximize(rate), [limit, Q[0] >> 0, Q[1] >> 0]))
+    assert value == approx(water_filling(np.repeat(GAINS, 2), 3), rel=1e-7)
+
+
+def test_an_optimum_past_the_supported_snr_is_not_called_optimal():
+    p = cp.Variable(2)
+    prob = cp.Problem(cp.Maximize(cp.sum(cells(p))), [cp.sum(p) <= 1e25])
+    with pytest.warns(UserWarning, match="160 dB"):
+        prob.solve(method="cgp")
+    assert prob.status == "optimal_inaccurate"
+
+
+@pytest.mark.filterwarnings("ignore:cgp ended")
+@pytest.mark.parametrize("seed", range(12))
+def test_bad_units_cost_a_status_and_never_the_answer(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+
+    def spoilt(method):
+        def guess(*args):
+            units = method(*args)
+            errors = 10 ** rng.uniform(-seed, seed, len(units.columns) + 1)
+            return Units(units.centre, units.columns * errors[1:], units.objective * errors[0])
+
+        return guess
+
+    monkeypatch.setattr(Units, "guess", spoilt(Units.guess))
+    monkeypatch.setattr(Units, "at", spoilt(Units.at))
+    p = cp.Variable(2)
+    prob = cp.Problem(cp.Maximize(cp.sum(cells(p))), [cp.norm1(p) <= 3])
+    try:
+        prob.solve(method="cgp")
+    except cm.StructureError as refusal:
+        assert seed > 2 and "no point" in str(refusal)
+    else:
+        assert prob.status == "optimal" or (seed > 2 and prob.status.endswith("inaccurate"))
+        assert prob.status != "optimal" or prob.value == approx(water_filling(GAINS, 3), rel=1e-7)
