@@ -88,11 +88,12 @@ def test_a_small_complex_constant_keeps_its_real_part(as_parameter):
     assert solved(cp.Problem(cp.Maximize(cp.sum(cells(p))), harvested)) == approx(water_filling(GAINS, 3), rel=1e-7)
 
 
-def test_traces_may_enter_a_matrix_inequality():
+@pytest.mark.parametrize("coupling", [1 / 3, 0.2 + 0.8j / 3])
+def test_traces_may_enter_a_matrix_inequality(coupling):
     Q = [cp.Variable((2, 2), hermitian=True) for _ in GAINS]
     rate = sum(cp.log_det(np.eye(2) + gain * q) for gain, q in zip(GAINS, Q, strict=True))
     spent = sum(cp.real(cp.trace(q)) for q in Q)
-    limit = np.array([[4.0, 1], [1, 4]]) - spent * np.eye(2) >> 0
+    limit = 4 * np.eye(2) - spent * np.array([[1, coupling], [np.conj(coupling), 1]]) >> 0
     value = solved(cp.Problem(cp.Maximize(rate), [limit, Q[0] >> 0, Q[1] >> 0]))
     assert value == approx(water_filling(np.repeat(GAINS, 2), 3), rel=1e-7)
 

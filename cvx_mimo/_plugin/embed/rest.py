@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -14,7 +14,7 @@ from cvx_mimo._plugin import compat
 from cvx_mimo._plugin.embed.cones import Cones
 from cvx_mimo._plugin.embed.program import Program, selection
 from cvx_mimo._plugin.embed.restate import Restated
-from cvx_mimo._plugin.errors import StructureError, quote
+from cvx_mimo._plugin.errors import StructureError
 from cvx_mimo._plugin.recognise.affine import dense
 from cvx_mimo._plugin.recognise.evaluation import Evaluation
 from cvx_mimo._plugin.recognise.model import Model
@@ -28,7 +28,7 @@ class Score(NamedTuple):
         variable_part: The size of the objective without its constant.
         terms: The sum of the sizes of the objective's terms, which may cancel.
         violation: Of the constraint that is broken most, as a share of its own terms.
-        broken: That constraint's name.
+        broken: That constraint.
         row_sizes: The size of each row of each inequality and equality, by the id of its twin.
     """
 
@@ -36,7 +36,7 @@ class Score(NamedTuple):
     variable_part: float
     terms: float
     violation: float
-    broken: str
+    broken: Any
     row_sizes: dict[int, Array]
 
 
@@ -87,8 +87,7 @@ class Rest:
                     row_sizes[twin.id] = np.ravel(evaluation.of(constraint.affine).size)[rows]
         violation, broken = max(violations, key=lambda entry: np.nan_to_num(entry[0], nan=np.inf))
         variable_part = abs(value - structure.objective.offset).item()
-        name = "" if broken is None else quote(broken)
-        return Score(-structure.sign * value.real.item(), variable_part, terms.item(), violation, name, row_sizes)
+        return Score(-structure.sign * value.real.item(), variable_part, terms.item(), violation, broken, row_sizes)
 
     def sensitivity(self, score: Score, z: Array) -> float:
         """To first order, how much the optimum moves if the terms of one of the user's rows double."""

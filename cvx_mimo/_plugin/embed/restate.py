@@ -1,6 +1,8 @@
 """The rest of a model as a CVXPY problem of its own. Only what must change is rebuilt; all else is the user's."""
 
 from collections import defaultdict
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -88,7 +90,7 @@ class Restated:
         self._relax_integers()
 
         objective = -structure.sign * self._rebuild(structure.objective)
-        _require_dcp(objective.is_convex(), f"the objective {quote(structure.objective.root)}")
+        _require_dcp(objective.is_convex(), lambda: f"the objective {quote(structure.objective.root)}")
         self.twins: dict[StandardConstraint, cp.Constraint] = {}
         for constraint, rows in model.rest.items():
             self._add_constraint(constraint, rows)
@@ -128,7 +130,7 @@ class Restated:
     def _add_constraint(self, constraint: StandardConstraint, rows: Array) -> None:
         arguments = [self._rebuild(argument) for argument in constraint.arguments]
         if isinstance(constraint.original, cp.FiniteSet):
-            _require_dcp(arguments[0].is_affine(), constraint.name)
+            _require_dcp(arguments[0].is_affine(), lambda: constraint.name)
             self._add_choice(arguments[0], np.ravel(value_of(constraint.original.vec)))
             return
         if constraint.sense in ("<=", "=="):
@@ -137,7 +139,7 @@ class Restated:
             twin = cp.Zero(flat) if constraint.sense == "==" else cp.NonNeg(-flat)
         else:
             twin = compat.restated(constraint.original, arguments)
-        _require_dcp(twin.is_dcp(), constraint.name)
+        _require_dcp(twin.is_dcp(), lambda: constraint.name)
         self.twins[constraint] = twin
         self._constraints.append(twin)
 
@@ -153,7 +155,7 @@ class Restated:
             if argument.inputs:
                 powers = self._entries(len(self._model.terms) + self._model.outputs[key].terms, atom.shape)
                 self._constraints.append(powers <= self._rebuild(argument))
-                _require_dcp(self._constraints[-1].is_dcp(), f"the power in {quote(atom)}")
+                _require_dcp(self._constraints[-1].is_dcp(), partial(_argument_of, atom))
 
     def _gather_integers(self) -> None:
         self.is_boolean = np.array(
@@ -195,7 +197,7 @@ class Restated:
 
     def _epigraph(self, key: int, node: Any) -> cp.Expression:
         """The value of an opaque node is only as accurate as a solve, so a variable that bounds it takes its place."""
-        _require_dcp(node.is_dcp(), quote(node))
+        _require_dcp(node.is_dcp(), lambda: quote(node))
         if isinstance(node, cp.perspective):
             relaxed = [self._relaxed.get(key_of(variable), variable) for variable in node.args]
             node = compat.perspective_of(node, relaxed)
@@ -228,6 +230,11 @@ def _power_coefficients(model: Model) -> dict[int, scipy.sparse.csr_array]:
     return matrices
 
 
-def _require_dcp(holds: bool, name: str) -> None:
+def _argument_of(atom: Any) -> str:
+    return f"the argument of {quote(atom)}"
+
+
+def _require_dcp(holds: bool, name: Callable[[], str]) -> None:
+    """The `name` of a large expression takes longer than its solve, so it is made only for the error."""
     if not holds:
-        raise NotConvexError(f"{name} does not follow the DCP rules; rates are concave, and need a concave power")
+        raise NotConvexError(f"{name()} does not follow the DCP rules; rates are concave, and need a concave power")

@@ -18,6 +18,7 @@ from cvx_mimo._plugin.embed.rest import Rest, Score
 from cvx_mimo._plugin.embed.scaling import Units
 from cvx_mimo._plugin.embed.solvers import Solver
 from cvx_mimo._plugin.embed.subproblem import Subproblem, Visit
+from cvx_mimo._plugin.errors import quote
 
 CONIC_ACCURACY = 1e-7
 """What a conic solver can be held to, however small `tol` is."""
@@ -142,7 +143,7 @@ class Rounds:
         self._latest: Point | None = None
         self._feasible: tuple[Point, Score] | None = None
         self._bound: tuple[Bound, float] | None = None  # with the objective's unit in its master
-        self._doubt = f"{solver.name} could not solve the master problem"
+        self._doubt: str | Score = f"{solver.name} could not solve the master problem"
 
     def run(self) -> Verdict:
         """`unbounded` says only that the objective has no bound if there is a point at all."""
@@ -257,9 +258,7 @@ class Rounds:
                 self._feasible = point, score
             return True
         if np.isfinite(score.value):
-            self._doubt = (
-                f"the master's point breaks a constraint, {score.broken}, by {score.violation:.0e} of its terms"
-            )
+            self._doubt = score
         else:
             self._doubt = "the objective is not finite at the master's point"
         return False
@@ -302,7 +301,7 @@ class Rounds:
     def _unproven(self, status: str) -> Verdict:
         """With the best point that there is, and the reason why it proves nothing."""
         bound = None if self._bound is None else self._bound[0]
-        remark = "" if status == cp.USER_LIMIT else self._growth.remark or self._doubt
+        remark = "" if status == cp.USER_LIMIT else self._growth.remark or _in_words(self._doubt)
         if self._feasible is not None and not self._growth.remark:
             point, score = self._feasible
             return Verdict(status, self._units, remark, point, score.value, bound)
@@ -317,6 +316,12 @@ class Rounds:
         else:
             found = f"no point, constraints missed by {proposal.violation:.1e}"
         print(f"round {self._whole.rounds:3d}: {found}, rates short by {max(shortfall, 0):.1e}")
+
+
+def _in_words(doubt: str | Score) -> str:
+    if isinstance(doubt, str):
+        return doubt
+    return f"the master's point breaks a constraint, {quote(doubt.broken)}, by {doubt.violation:.0e} of its terms"
 
 
 def _largest(costs: Array, amounts: Array) -> float:

@@ -47,8 +47,8 @@ class _Summands(NamedTuple):
 class PowerRows:
     """Every scalar outside the rates that depends on covariances, as a *row* ``Σ tr(M Q_k) + offset + other inputs``.
 
-    Rows are numbered through all the expressions. A *limit* is a row of an inequality or an equality that has no other
-    inputs.
+    Rows are numbered through all the expressions; the imaginary parts of a complex one follow its real parts. A *limit*
+    is a row of a real inequality or equality that has no other inputs.
 
     Attributes:
         rows: The row of each *summand* ``tr(M Q_k)`` whose M is not zero.
@@ -60,15 +60,14 @@ class PowerRows:
         self._uplink, self._blocks, self._layout = uplink, uplink.blocks, uplink.layout
         self.remaining = {constraint: rows.copy() for constraint, rows in uplink.remaining.items()}
         self._expressions = [e for e in expressions if any(key in self._layout.spans for key in e.affine.inputs)]
-        self._starts = np.cumsum([0] + [e.affine.root.size for e in self._expressions])
+        jacobians = [self._checked_jacobian(expression) for expression in self._expressions]
+        self._starts = np.cumsum([0] + [jacobian.shape[0] for jacobian in jacobians])
 
-        jacobians = []
         self._offsets = np.full(self._starts[-1], np.nan)  # NaN for rows that are not limits
         is_remaining = np.ones(self._starts[-1], bool)
         for expression, start, stop in zip(self._expressions, self._starts[:-1], self._starts[1:], strict=True):
-            jacobians.append(self._checked_jacobian(expression))
-            constraint = _constraint_on(expression)
-            if constraint is not None:
+            constraint, is_real = _constraint_on(expression), stop - start == expression.affine.root.size
+            if constraint is not None and is_real:
                 is_remaining[start:stop] = self.remaining[constraint]
                 if constraint.sense != ">>" and uplink.is_on_covariances_only(constraint):
                     offset = expression.affine.offset.ravel()
@@ -101,11 +100,10 @@ class PowerRows:
         return PowerUse(cost_matrices, self._coefficients(rows[totals], slopes[totals]), None, caps)
 
     def _checked_jacobian(self, expression: OuterExpression) -> scipy.sparse.csr_array:
-        """Refuses what cannot be a power: a complex value, or an entry outside the blocks."""
-        affine = expression.affine
-        if self._has_imaginary_part(affine):
-            raise unsupported_use_error(_name(expression))
-        jacobian = self._layout.jacobian(affine)
+        """Refuses an entry outside the blocks, which cannot be a power."""
+        jacobian = self._layout.jacobian(expression.affine)
+        if self._has_imaginary_part(expression.affine):
+            jacobian = _stacked([jacobian, self._layout.jacobian(expression.affine, imaginary=True)], self._layout.size)
         if self._blocks.uncovered_variable(jacobian) is not None:
             raise unsupported_use_error(_name(expression))
         return jacobian
@@ -195,10 +193,11 @@ class PowerRows:
         coefficients: dict[int, Array] = {}
         for row, slope in zip(rows, slopes, strict=True):
             (affine, _), own_row = self._locate(row)
+            is_imaginary, entry = divmod(own_row, affine.root.size)
             if id(affine) not in coefficients:
-                coefficients[id(affine)] = np.zeros(affine.root.size)
-            coefficients[id(affine)][own_row] = slope
-        return coefficients
+                coefficients[id(affine)] = np.zeros(affine.root.size, complex)
+            coefficients[id(affine)][entry] += 1j * slope if is_imaginary else slope
+        return {key: each if each.imag.any() else each.real for key, each in coefficients.items()}
 
     def _locate(self, row: int) -> tuple[OuterExpression, int]:
         """The expression that has this row, and the row's number within it."""

@@ -101,16 +101,16 @@ class Layout:
             parts.append(part)
         return parts[0] if len(parts) == 1 else scipy.sparse.vstack(parts, format="csr")
 
-    def jacobian(self, affine: Affine) -> scipy.sparse.csr_array:
-        """The gradient of the real part of each entry of `affine`, checked against its own arithmetic."""
-        size = affine.root.size
-        expected = self.at_test_point(affine, offset=False).real.ravel()
-        if size > 2:  # the shortcut itself takes two gradients
+    def jacobian(self, affine: Affine, *, imaginary: bool = False) -> scipy.sparse.csr_array:
+        """The gradient of the real or `imaginary` part of each entry of `affine`, checked against its arithmetic."""
+        size, values = affine.root.size, self.at_test_point(affine, offset=False).ravel()
+        expected = values.imag if imaginary else values.real
+        if size > 2 and not imaginary:  # the shortcut itself takes two gradients
             J = self._jacobian_of_disjoint_rows(affine)
             if self._reproduces(J, expected):
                 return J
         identity = np.ones((1, 1)) if size == 1 else scipy.sparse.eye_array(size).tocsr()
-        J = self.gradients(affine, identity)
+        J = self.gradients(affine, 1j * identity if imaginary else identity)
         if not self._reproduces(J, expected):
             raise StructureError(f"{quote(affine.root)} could not be read as a linear function of the covariances")
         return J
