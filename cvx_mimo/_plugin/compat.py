@@ -2,7 +2,7 @@
 
 import copy
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -23,6 +23,7 @@ from cvxpy.reductions.eval_params import EvalParams
 from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers.defines import INSTALLED_SOLVERS as INSTALLED_SOLVERS
 from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC, SOLVER_MAP_QP
+from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
 from cvxpy.utilities.scopes import dpp_scope_active as dpp_scope_active
 
@@ -59,26 +60,38 @@ def kind_of(opaque: Any) -> str:
     return f"`{({'SuppFuncAtom': 'suppfunc', 'PartialProblem': 'partial_optimize'}).get(name, name)}`"
 
 
-def perspective_of(node: cp.perspective, variables: list[cp.Variable]) -> cp.perspective:
-    """`node` on other objects for its variables. Its own `copy` fails, and a complex model needs one."""
-    twin = cp.perspective(node.f, variables[0], node.f_recession)
-    twin.args = variables
-    twin.copy = lambda args=None, id_objects=None: perspective_of(node, args or variables)
-    return twin
+def compilable(opaque: Any, variables: Mapping[int, cp.Variable]) -> tuple[cp.Expression, list[cp.Constraint]]:
+    """An expression and constraints that stand for `opaque`, on the objects that `variables` has for each id.
 
-
-def compilable(opaque: Any) -> tuple[cp.Expression, list[cp.Constraint]]:
-    """An expression and constraints that stand for `opaque`, on which CVXPY's reductions can crash."""
+    CVXPY takes two objects with one id and an attribute for two variables. Its reductions also crash on a
+    `partial_optimize` in a constraint, and on the `copy` of a perspective or a support function.
+    """
     if isinstance(opaque, PartialProblem):
-        return opaque.args[0].objective.expr, opaque.args[0].constraints
-    if isinstance(opaque, SuppFuncAtom):
-        return _copyable_support(opaque.args, opaque._parent), []
-    return opaque, []
+        inner = opaque.args[0]
+        return _rebuilt(inner.objective.expr, variables), [_rebuilt(each, variables) for each in inner.constraints]
+    return _rebuilt(opaque, variables), []
 
 
-def _copyable_support(args: list[cp.Expression], parent: Any) -> cp.Expression:
-    atom = SuppFuncAtom(args[0], parent)
-    atom.copy = lambda args=None, id_objects=None: _copyable_support(args or atom.args, parent)
+def _rebuilt(node: Any, variables: Mapping[int, cp.Variable]) -> Any:
+    if isinstance(node, cp.Variable):
+        return variables.get(node.id, node)
+    if node is None or not node.variables():
+        return node
+    args = [_rebuilt(argument, variables) for argument in node.args]
+    if isinstance(node, cp.perspective):
+        twin = cp.perspective(_rebuilt(node.f, variables), args[0], _rebuilt(node.f_recession, variables))
+        twin.copy = lambda args=None, id_objects=None: twin  # its arguments are only its variables
+        return twin
+    if isinstance(node, SuppFuncAtom):
+        return _support_function(args[0], node._parent)
+    if all(new is old for new, old in zip(args, node.args, strict=True)):
+        return node
+    return indicator(args) if isinstance(node, indicator) else node.copy(args)
+
+
+def _support_function(argument: cp.Expression, parent: Any) -> cp.Expression:
+    atom = SuppFuncAtom(argument, parent)
+    atom.copy = lambda args=None, id_objects=None: _support_function(args[0] if args else argument, parent)
     return atom
 
 

@@ -1,9 +1,13 @@
 """The status of a larger model is true, whatever units the master guesses."""
 
+import pickle
+
 import cvxpy as cp
 import larger
 import numpy as np
 import pytest
+from cvxpy.transforms import indicator
+from cvxpy.transforms.partial_optimize import partial_optimize
 from pytest import approx
 from support import water_filling
 
@@ -82,7 +86,7 @@ def test_a_constant_under_a_root_keeps_its_digits(watt):
 
 @pytest.mark.parametrize("as_parameter", [False, True])
 def test_a_small_complex_constant_keeps_its_real_part(as_parameter):
-    p, beam, channel = cp.Variable(2), cp.Variable(complex=True), 9e-6 + 12e-6j
+    p, beam, channel = cp.Variable(2), cp.Variable(complex=True), np.array(9e-6 + 12e-6j)
     channel = cp.Parameter(complex=True, value=channel) if as_parameter else channel
     harvested = [cp.abs(beam) <= 2e5, cp.sum(p) <= cp.real(channel * beam)]
     assert solved(cp.Problem(cp.Maximize(cp.sum(cells(p))), harvested)) == approx(water_filling(GAINS, 3), rel=1e-7)
@@ -96,6 +100,34 @@ def test_traces_may_enter_a_matrix_inequality(coupling):
     limit = 4 * np.eye(2) - spent * np.array([[1, coupling], [np.conj(coupling), 1]]) >> 0
     value = solved(cp.Problem(cp.Maximize(rate), [limit, Q[0] >> 0, Q[1] >> 0]))
     assert value == approx(water_filling(np.repeat(GAINS, 2), 3), rel=1e-7)
+
+
+def least_cover(x):
+    y = cp.Variable(2)
+    return partial_optimize(cp.Problem(cp.Minimize(cp.sum(y)), [y >= x]), opt_vars=[y])
+
+
+def sum_by_support(x):
+    y = cp.Variable(2)
+    return cp.suppfunc(y, [y <= 1])(x)
+
+
+HIDDEN_LIMITS = {
+    "perspective": lambda x, s: cp.perspective(cp.sum_squares(x), s) <= 2,
+    "partial_optimize": lambda x, s: least_cover(x) <= 2,
+    "suppfunc": lambda x, s: sum_by_support(x) <= 2,
+    "indicator": lambda x, s: indicator([cp.sum(x) <= 2]) <= 0,
+}
+
+
+@pytest.mark.parametrize("kind", HIDDEN_LIMITS)
+@pytest.mark.parametrize("attributes", [{}, {"integer": True}])
+@pytest.mark.parametrize("is_copy", [False, True])
+def test_a_model_of_its_own_holds_the_same_variables(kind, attributes, is_copy):
+    x, s, phase = cp.Variable(2, nonneg=True, **attributes), cp.Variable(nonneg=True), cp.Variable(complex=True)
+    limit = HIDDEN_LIMITS[kind](x, s)
+    limits = [x <= 10, s <= 1, cp.abs(phase) <= 1, pickle.loads(pickle.dumps(limit)) if is_copy else limit]
+    assert solved(cp.Problem(cp.Maximize(cm.sum_capacity([[[1.0]]], cp.sum(x))), limits)) == approx(np.log(3))
 
 
 def test_an_optimum_past_the_supported_snr_is_not_called_optimal():

@@ -14,7 +14,7 @@ from cvx_mimo._plugin import compat
 from cvx_mimo._plugin.embed.program import selection
 from cvx_mimo._plugin.errors import NotConvexError, quote
 from cvx_mimo._plugin.parameters import value_of
-from cvx_mimo._plugin.recognise.affine import Affine, key_of
+from cvx_mimo._plugin.recognise.affine import Affine
 from cvx_mimo._plugin.recognise.constraints import StandardConstraint
 from cvx_mimo._plugin.recognise.model import Model
 
@@ -81,7 +81,8 @@ class Restated:
         self.terms = cp.Variable(2 * len(model.terms))
         self.epigraphs: dict[int, cp.Variable] = {}
         self._constraints: list[cp.Constraint] = []
-        self._relaxed: dict[int, cp.Variable] = {}  # for each variable with integer entries
+        # One object for each id, without any integer entries.
+        self._variables = {variable.id: variable for variable in structure.leaves.variables.values()}
         self._whole_parts: list[tuple[cp.Expression, bool]] = []
         self._power_coefficients = _power_coefficients(model)
         # Covariances become zero, and their term's power is added instead.
@@ -119,11 +120,10 @@ class Restated:
         for key, variable in self._model.structure.leaves.variables.items():
             entries = {name: compat.whole_entries(variable, name) for name in ("integer", "boolean")}
             if any(map(len, entries.values())):
-                # With the same id it is the same variable to CVXPY, inside a perspective too.
                 relaxed = cp.Variable(
                     variable.shape, var_id=variable.id, **variable.attributes | dict.fromkeys(entries, False)
                 )
-                self._relaxed[key], self._replacements[key] = relaxed, StandIn(relaxed, variable)
+                self._variables[variable.id], self._replacements[key] = relaxed, StandIn(relaxed, variable)
                 flat = cp.vec(relaxed, order="F")
                 self._whole_parts += [(flat[at], name == "boolean") for name, at in entries.items() if len(at)]
 
@@ -188,7 +188,7 @@ class Restated:
         if key in holder.opaque:
             return self._epigraph(key, node)
         if key not in holder.nonlinear:
-            return node
+            return self._variables[node.id]
         arguments = [self._rebuild(argument) for argument in holder.nonlinear[key]]
         if compat.takes_geometric_means(node):
             # CVXPY writes √(x · 1) by x + 1 and x − 1, which would round away a small constant in x.
@@ -198,10 +198,7 @@ class Restated:
     def _epigraph(self, key: int, node: Any) -> cp.Expression:
         """The value of an opaque node is only as accurate as a solve, so a variable that bounds it takes its place."""
         _require_dcp(node.is_dcp(), lambda: quote(node))
-        if isinstance(node, cp.perspective):
-            relaxed = [self._relaxed.get(key_of(variable), variable) for variable in node.args]
-            node = compat.perspective_of(node, relaxed)
-        value, inner_constraints = compat.compilable(node)
+        value, inner_constraints = compat.compilable(node, self._variables)
         self._constraints += inner_constraints
         bound = self._bounded(node, value)
         self.epigraphs[key] = bound.args[0]
