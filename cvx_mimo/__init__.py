@@ -4,11 +4,13 @@ from cvx_mimo import _plugin, _released, plots
 from cvx_mimo._api.base_station import LimitedLink, solve_downlink
 from cvx_mimo._api.batch import Batch, solve_batch
 from cvx_mimo._api.fading import rayleigh
+from cvx_mimo._api.fairness import fair_rates
 from cvx_mimo._api.least_power import min_power
 from cvx_mimo._api.linear import downlink_rates, zero_forcing
 from cvx_mimo._api.link import Link
 from cvx_mimo._api.region import Region, capacity_region
 from cvx_mimo._api.result import Result
+from cvx_mimo._api.schedule import Schedule
 from cvx_mimo._api.solve import solve, solve_tones
 from cvx_mimo._io.loading import load_channels
 from cvx_mimo._plugin.capacity_atom import sum_capacity
@@ -29,12 +31,14 @@ __all__ = [
     "Report",
     "Result",
     "Row",
+    "Schedule",
     "StructureError",
     "SumPowerMAC",
     "capacity_region",
     "cgp",
     "downlink_rates",
     "explain",
+    "fair_rates",
     "load_channels",
     "min_power",
     "plots",

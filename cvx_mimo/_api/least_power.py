@@ -1,54 +1,83 @@
-"""The least power for a rate."""
+"""The least power for a sum rate, or for each user's rate."""
 
 from __future__ import annotations
 
+import warnings
+from typing import Any, overload
+
+import numpy as np
 from numpy.typing import ArrayLike
 
 from cvx_mimo._api.hints import PerUser
 from cvx_mimo._api.result import Result, result_of
+from cvx_mimo._api.schedule import Schedule, schedule_of
 from cvx_mimo._inputs.channels import read_channels
 from cvx_mimo._inputs.numbers import scalar
-from cvx_mimo._inputs.problem import read_settings
+from cvx_mimo._inputs.problem import read_demands, read_problem, read_settings
 from cvx_mimo._solvers import least_power
+from cvx_mimo._solvers.sharing import targets
 
 
-def min_power(
+@overload
+def min_power(H: PerUser, *, sum_rate: float, **keywords: Any) -> Result: ...
+@overload
+def min_power(H: PerUser, *, rates: ArrayLike, **keywords: Any) -> Schedule: ...
+def min_power(  # type: ignore[misc]
     H: PerUser,
     *,
-    sum_rate: float,
+    sum_rate: float | None = None,
+    rates: ArrayLike | None = None,
     noise: ArrayLike = 1.0,
     noise_cov: PerUser | None = None,
-    tol: float = 1e-8,
+    user_power: ArrayLike | None = None,
+    tones: bool = False,
+    tol: float | None = None,
     max_iters: int | None = None,
     time_limit: float | None = None,
     verbose: bool = False,
-) -> Result:
-    r"""The result at the least power whose capacity reaches `sum_rate`.
+) -> Result | Schedule:
+    r"""The least power at which the capacity reaches `sum_rate`, or at which each user gets its own of `rates`.
 
-    .. math:: \min \{P : C(P) \ge R\}
+    .. math:: \min \{P : C(P) \ge R\} \quad \text{or} \quad \min \{P : r \in \mathcal C(P)\}
 
     Args:
         H: Downlink channels, ``(users, rx, tx)`` or a sequence of ``(rx_k, tx)`` matrices.
         sum_rate: The rate R, in nats.
-        noise: The noise power: a scalar, or one value for each user. ``result.power`` is in its unit.
+        rates: Each user's target in nats, or one for all, instead of `sum_rate`. Some may be zero.
+        noise: The noise power: a scalar, or one value for each user. The power is in its unit.
         noise_cov: One noise covariance for each user, instead of `noise`.
-        tol: The relative gap that ``"optimal"`` proves for the capacity at that power.
+        user_power: A cap on each user's ``tr Q_k``, for a real uplink.
+        tones: Whether H is ``(tones, users, rx, tx)``, as for `solve_tones`. Rates and powers are then totals.
+        tol: The relative gap that ``"optimal"`` proves. With `sum_rate` that is the gap in the capacity, 1e-8 by
+            default. With `rates` it is the gap in the power, 1e-6 by default.
         max_iters: A limit on the powers that are tried.
         time_limit: A limit on seconds, checked between iterations.
-        verbose: Print each power and its rate.
+        verbose: Print each power and what it attains.
 
     Returns:
-        The `Result` at that power. The search comes from below: if a limit ends it, the status says so, and `value` is
-        still short of `sum_rate`.
+        For `sum_rate`, the `Result` at that power. For `rates`, a `Schedule` that meets every target in full. The
+        search comes from below: if a limit ends it, the status says so, and the rates may still fall short.
 
     Raises:
-        ValueError: If an argument is bad, or no supported power reaches `sum_rate`.
-        TypeError: If an argument does not hold numbers.
+        ValueError: If an argument is bad, or no supported power within the caps reaches the rates.
+        TypeError: If an argument does not hold numbers, or not exactly one of `sum_rate` and `rates` is given.
 
     Example:
         >>> round(cm.min_power([[[2.0]]], sum_rate=np.log(9)).power, 6)
         2.0
+        >>> round(cm.min_power([[[1.0]], [[0.5]]], rates=np.log(2)).power, 4)
+        6.0
     """
-    channels = read_channels(H, noise, noise_cov)
+    if (sum_rate is None) == (rates is None):
+        raise TypeError("min_power takes either sum_rate= or rates=")
+    problem = read_problem(read_channels(H, noise, noise_cov, toned=tones), 0.0, None, user_power)
+    if tol is None:
+        tol = 1e-8 if rates is None else 1e-6
     settings = read_settings(None, tol=tol, max_iters=max_iters, time_limit=time_limit, verbose=verbose)
-    return result_of(least_power.solve(channels, scalar(sum_rate, "sum_rate"), settings))
+    if rates is None:
+        return result_of(least_power.solve(problem, scalar(sum_rate, "sum_rate"), settings))
+    wanted = read_demands(problem, rates, "rates")
+    sharing = targets.solve(problem, wanted, settings)
+    if np.any(sharing.rates < wanted):
+        warnings.warn(f"min_power ended as {sharing.status} before it found a power that meets the rates", stacklevel=2)
+    return schedule_of(sharing, price_unit=sharing.proof.marginal)

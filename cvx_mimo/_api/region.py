@@ -14,7 +14,7 @@ from cvx_mimo._api.stored import Stored
 from cvx_mimo._core.arrays import Array, frozen
 from cvx_mimo._core.solution import Status, worst
 from cvx_mimo._inputs.channels import read_channels
-from cvx_mimo._inputs.numbers import count, scalar
+from cvx_mimo._inputs.numbers import count
 from cvx_mimo._inputs.problem import read_problem, read_settings
 from cvx_mimo._solvers import boundary
 
@@ -47,10 +47,12 @@ class Region(Stored):
 
 def capacity_region(
     H: PerUser,
-    power: float,
+    power: float | None,
     *,
     noise: ArrayLike = 1.0,
     noise_cov: PerUser | None = None,
+    user_power: ArrayLike | None = None,
+    tones: bool = False,
     points: int = 33,
     tol: float = 1e-8,
     max_iters: int | None = None,
@@ -64,9 +66,11 @@ def capacity_region(
 
     Args:
         H: Two users' downlink channels, ``(2, rx, tx)`` or two ``(rx_k, tx)`` matrices.
-        power: The total power, in the unit of `noise`.
+        power: The total power, in the unit of `noise`. May be None with `user_power`.
         noise: The noise power: a scalar, or one value for each user.
         noise_cov: One noise covariance for each user, instead of `noise`.
+        user_power: A cap on each user's ``tr Q_k``, for a real uplink.
+        tones: Whether H is ``(tones, 2, rx, tx)``, as for `solve_tones`. The rates are then totals.
         points: The number of points, at least 4.
         tol: The relative gap that ``"optimal"`` proves at each point.
         max_iters: A limit on the iterations for each point.
@@ -84,7 +88,7 @@ def capacity_region(
         >>> cm.capacity_region([[[1.0, 0]], [[0, 1.0]]], 2.0, points=4).bits.round(3).tolist()
         [[1.585, 0.0], [1.0, 1.0], [1.0, 1.0], [0.0, 1.585]]
     """
-    problem = read_problem(read_channels(H, noise, noise_cov), scalar(power, "power"))
+    problem = read_problem(read_channels(H, noise, noise_cov, toned=tones), power, None, user_power)
     if problem.H.shape[1] != 2:
         raise ValueError(f"H must hold two users for a capacity region, got {problem.H.shape[1]}")
     settings = read_settings(None, tol=tol, max_iters=max_iters, time_limit=time_limit, verbose=verbose)

@@ -93,6 +93,12 @@ class Problem(NamedTuple):
             return np.arange(self.H.shape[1])
         return np.argsort(-self.weights, kind="stable")
 
+    def among(self, users: Array) -> "Problem":
+        """With only these users. Their channels count as given, so it cannot undo the whitening."""
+        antennas = self.channels.antennas and tuple(self.channels.antennas[user] for user in users)
+        channels = Channels.of_whitened(np.ascontiguousarray(self.H[:, users]))._replace(antennas=antennas)
+        return Problem(channels, self.power, *(None if each is None else each[users] for each in self[2:]))
+
     def weighted_sum(self, rates: Array) -> float:
         return float(rates.sum() if self.weights is None else rates @ self.weights)
 

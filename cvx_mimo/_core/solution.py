@@ -54,6 +54,30 @@ class Solution(NamedTuple):
     history: np.recarray | None = None
 
 
+class Sharing(NamedTuple):
+    """Rates that one Q attains by sharing time between orders, and the weighted solve that bounds all others."""
+
+    problem: Problem
+    Q: Array
+    orders: Array
+    """``(slots, users)``"""
+    shares: Array
+    rates: Array
+    value: float
+    """The mean of the rates that was asked for; for targets, the least share of one that is met."""
+    upper_bound: float
+    proof: Solution
+    status: Status
+    iterations: int
+    algorithm: str
+    least_power: float | None = None
+    """If targets were asked for, no less power meets them."""
+
+    @property
+    def prices(self) -> Array:
+        return np.asarray(self.proof.problem.weights)
+
+
 def worst(statuses: Iterable[Status]) -> Status:
     """The status of a job made of several solves."""
     severity: tuple[Status, ...] = ("optimal", "stalled", "iteration_limit", "time_limit")

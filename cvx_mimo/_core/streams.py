@@ -61,6 +61,12 @@ class Streams(NamedTuple):
         spread[np.arange(problems)[:, None], self.places] = values
         return spread.reshape(problems, users, rx, *values.shape[2:])
 
+    def rates(self) -> Array:
+        """``(problems, streams)``"""
+        tx = self.Z.shape[-1]
+        sinrs = [pivot_excess(tall[:, :tx], triangle(tall)) for _, tall, _ in self.groups()]
+        return np.log1p(np.concatenate(sinrs, axis=1))
+
     def groups(self) -> Iterator[tuple[slice, Array, Array | None]]:
         """Runs of streams; the matrix ``[Zᴴ; I]`` of each, whitened against those before it; and that whitener."""
         problems, count, tx = self.Z.shape
@@ -78,9 +84,23 @@ class Streams(NamedTuple):
 
 def uplink_rates(H: Array, Q: Array, order: Array) -> Array:
     """``(problems, users)``. A user hears those before it in `order`, which is the reverse of the decoding order."""
-    streams, tx = Streams.of(H, Q, order), H.shape[-1]
-    sinrs = [pivot_excess(tall[:, :tx], triangle(tall)) for _, tall, _ in streams.groups()]
-    return streams.by_user(np.log1p(np.concatenate(sinrs, axis=1))).sum(axis=2)
+    streams = Streams.of(H, Q, order)
+    return streams.by_user(streams.rates()).sum(axis=2)
+
+
+class Corners:
+    """The rates of one Q in any order, summed over the tones. They are the corners of all that it can attain."""
+
+    def __init__(self, H: Array, Q: Array) -> None:
+        self._V = stream_beams(Q)
+        self._Z = self._V @ H
+
+    def at(self, order: Array) -> Array:
+        tones, users, rx, tx = self._Z.shape
+        in_order = Streams(self._V, order[:0], self._Z[:, order].reshape(tones, users * rx, tx)).rates()
+        rates = np.empty(users)
+        rates[order] = in_order.reshape(tones, users, rx).sum(axis=(0, 2))
+        return rates
 
 
 def channel_gradient(H: Array, Q: Array, order: Array, weights: Array | None) -> Array:

@@ -47,6 +47,15 @@ def require_snr_in_range(power: float, gain: float, whose: str = "the strongest 
         )
 
 
+def read_demands(problem: Problem, value: Any, name: str) -> Array:
+    """Each user's weight or target. A user that can get no rate must have none."""
+    demands = one_each(value, name, problem.H.shape[1])
+    for user in np.flatnonzero((demands > 0) & ~problem.useful)[:1]:
+        cause = "a channel of zero" if problem.caps is None or problem.caps[user] else "a user_power of zero"
+        raise ValueError(f"{name} must be 0 for user {user}, who has {cause} and can get no rate")
+    return demands
+
+
 def read_order(order: Any, problem: Problem) -> Array:
     """A dirty-paper encoding order. The default is heaviest first, ties by index."""
     if order is None:

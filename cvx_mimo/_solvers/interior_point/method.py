@@ -1,7 +1,8 @@
 """Mehrotra's predictor and corrector, from a start that need not meet the limits.
 
-It maximises ``Σ height · log_det`` with ``A Q + s = b``. With ν the multipliers of those rows, it follows the points at
-which ``G + Z = Aᵀν``, ``Q Z = μ I`` and ``s ν = μ``, as μ falls to zero.
+It maximises ``Σ height · log_det + log mean(y)`` under rows ``A Q + C y + s = b``, or ``C y + s = log_det``. With ν their
+multipliers, it follows the points at which ``G + Z = Aᵀν``, ``Q Z = μ I``, ``s ν = μ`` and ``y Cᵀν = μ + θ``, as μ falls
+to zero. G is the gradient of the log_dets, weighted by their heights and multipliers, and θ each y's share in the mean.
 """
 
 from collections.abc import Iterator
@@ -10,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvx_mimo._core.arrays import Array, herm, inner
+from cvx_mimo._core.fairness import Mean
 from cvx_mimo._solvers.interior_point.cone import ScaledPair
 from cvx_mimo._solvers.interior_point.newton import LogDets, coordinates, matrices
 
@@ -21,8 +23,15 @@ MAX_STEPS = 100
 LEAST_GAP = 1e-15  # as a share of the objective, past which steps are only rounding error
 
 
+class Demands(NamedTuple):
+    """Positive unknowns y whose `mean` counts, with ``loads_l · y ≤ log_det(sets_l)`` for every set."""
+
+    loads: Array
+    mean: Mean
+
+
 class Program(NamedTuple):
-    """Maximise ``Σ_l heights_l · log_det(sets_l)``, with ``Σ tr(rows_i Q) ≤ bounds_i``."""
+    """Maximise ``Σ_l heights_l · log_det(sets_l)``, and the log of the `demands`' mean, with ``tr(rows_i Q) ≤ bounds_i``."""
 
     H: Array
     sets: Array
@@ -31,14 +40,16 @@ class Program(NamedTuple):
     rows: Array
     """``(tones, rows, users, rx, rx)``; the axis of tones may have length 1."""
     bounds: Array
+    demands: Demands | None = None
 
 
 class Point(NamedTuple):
-    """The primal and dual variables."""
+    """The primal and dual variables. The slacks and multipliers are the rows', and then any demands' on each set."""
 
     pair: ScaledPair
     slacks: Array
     multipliers: Array
+    y: Array
 
     @property
     def gap(self) -> float:
@@ -56,23 +67,13 @@ class Step(NamedTuple):
     Y: Array
     slacks: Array
     multipliers: Array
+    y: Array
 
 
-def central_powers(caps: Array, streams: int) -> Array:
-    """The power on each of a user's `streams` at the centre of the caps and a budget of 1.
-
-    There the slack of each limit is as large as one of the powers under it, and the barrier's slopes balance.
-    """
-    ranked = np.sort(caps * streams / (streams + 1))
-    below = np.append(0, ranked.cumsum()[:-1])
-    level = ((1 - below) / (np.arange(len(caps), 0, -1) + 1 / streams)).max()
-    return np.minimum(caps / (streams + 1), level / streams)
-
-
-def points(program: Program, powers: Array) -> Iterator[tuple[Point, float]]:
+def points(program: Program, powers: Array) -> Iterator[tuple[Point, "NewtonSystem"]]:
     """Follows the central path from ``Q = diag(powers)``, until rounding errors stop it.
 
-    With each point comes the objective at the one before, as a scale for its gap.
+    With each point comes the system at the one before, whose value is a scale for its gap.
     """
     point = _first_point(program, powers)
     for _ in range(MAX_STEPS):
@@ -83,43 +84,74 @@ def points(program: Program, powers: Array) -> Iterator[tuple[Point, float]]:
             point = _predict_and_correct(system, point)
         except np.linalg.LinAlgError:
             return
-        yield point, system.value
+        yield point, system
 
 
 class NewtonSystem:
     """The linearised conditions at one point, factored once for both of its steps.
 
     Attributes:
-        value: The objective.
-        imbalance: How far ``G + Z`` is from ``Aᵀν``, in the units of the gap.
+        value: The objective's size: a log of a mean counts as 1.
+        imbalance: How far the conditions on G, on the rows and on y are from holding, in the units of the gap.
     """
 
     def __init__(self, program: Program, point: Point) -> None:
-        pair, self._point = point.pair, point
+        pair, linear = point.pair, len(program.bounds)
+        self._point = point
         log_dets = LogDets(program.H, program.sets, pair.R, pair.levels)
-        self.value = float(program.heights @ log_dets.values)
-        self._inverse = log_dets.newton_inverse(program.heights)
+        gradients, levels, heights = log_dets.gradients(), coordinates(pair.diagonal), program.heights
+        self.value = float(heights @ log_dets.values)
         self._rows = coordinates(herm(pair.R)[:, None] @ program.rows @ pair.R[:, None])
-        levels = coordinates(pair.diagonal)
-        self._stationarity = program.heights @ log_dets.gradients() + levels - point.multipliers @ self._rows
-        self._overspent = self._row_values(levels) + point.slacks - program.bounds
+        spent = self._row_values(levels) - program.bounds
+        if program.demands is not None:
+            self.value += 1
+            heights = heights + point.multipliers[linear:]
+            self._rows = np.concatenate([self._rows, -gradients], axis=1)
+            spent = np.append(spent, program.demands.loads @ point.y - log_dets.values)
+        self._inverse = log_dets.newton_inverse(heights)
+        self._stationarity = program.heights @ gradients + levels - point.multipliers @ self._rows
+        self._overspent = spent + point.slacks
 
         self._responses = self._inverse(self._rows)
-        self._schur = np.tensordot(self._rows, self._responses, ([0, 2], [0, 2]))
-        self._schur[np.diag_indices_from(self._schur)] += point.slacks / point.multipliers
+        self._matrix = (self._rows @ self._responses.mT).sum(axis=0) + np.diag(point.slacks / point.multipliers)
         roots = np.sqrt(pair.levels)
         weights = coordinates(roots[..., None] * roots[..., None, :])
         self.imbalance = float(np.abs(self._stationarity * weights).sum() + np.abs(self._overspent) @ point.multipliers)
+        self._shares = self._costs = np.zeros(0)
+        if program.demands is not None:
+            self._add_demands(program.demands, linear)
+        self._scales = np.append(self._matrix.diagonal()[: len(spent)] ** -0.5, np.ones(len(point.y)))
+
+    def _add_demands(self, demands: Demands, linear: int) -> None:
+        """Borders the matrix with the relative changes of y, and with the condition on y divided by its left side."""
+        y, multipliers, mu = self._point.y, self._point.multipliers, self._point.mu
+        loads = np.vstack([np.zeros((linear, len(y))), demands.loads * y])
+        self._shares, self._costs = demands.mean.shares(y), multipliers @ loads
+        bend = (1 - demands.mean.alpha) * self._shares / (self._shares + mu)
+        curvature = np.diag(1 - bend) + np.outer(bend, self._shares)
+        self._matrix = np.block([[self._matrix, -loads], [(loads / self._costs).T, curvature]])
+        self.imbalance += float(np.abs(self._shares + mu - self._costs).sum())
 
     def step(self, mu: float, guess: Step | None = None) -> Step:
         """Towards the central point for `mu`. The products of two changes are taken from `guess`."""
-        pair, slacks, multipliers = self._point
+        pair, slacks, multipliers, y = self._point
         centring = pair.centring(mu, 0.0 if guess is None else guess.X @ guess.Y)
         products = mu - slacks * multipliers - (0.0 if guess is None else guess.slacks * guess.multipliers)
         free = self._inverse((self._stationarity + coordinates(centring))[:, None])[:, 0]
-        change = np.linalg.solve(self._schur, self._row_values(free) + self._overspent + products / multipliers)
+        excess = self._row_values(free) + self._overspent + products / multipliers
+        changes = self._solve(np.append(excess, (self._shares + mu) / self._costs - 1)[:, None])[:, 0]
+        change, growth = changes[: len(slacks)], changes[len(slacks) :]
         X = matrices(free - change @ self._responses, pair.R)
-        return Step(X, centring - X, (products - slacks * change) / multipliers, change)
+        return Step(X, centring - X, (products - slacks * change) / multipliers, change, growth * y)
+
+    def sensitivity(self) -> Array:
+        """How fast each multiplier falls as each row's bound rises: minus the Hessian of the optimum in the bounds."""
+        count = len(self._point.slacks)
+        return self._solve(np.eye(len(self._matrix), count))[:count]
+
+    def _solve(self, columns: Array) -> Array:
+        scales = self._scales[:, None]
+        return np.asarray(scales * np.linalg.solve(scales * self._matrix * scales.T, scales * columns))
 
     def _row_values(self, x: Array) -> Array:
         return (self._rows @ x[..., None]).sum(axis=0)[:, 0]
@@ -127,11 +159,17 @@ class NewtonSystem:
 
 def _first_point(program: Program, powers: Array) -> Point:
     pair = ScaledPair.central(powers, 1.0, np.result_type(program.H, program.rows))
-    gradients = LogDets(program.H, program.sets, pair.R, pair.levels).gradients()
-    earned = inner(program.heights @ gradients, coordinates(pair.diagonal))
+    log_dets = LogDets(program.H, program.sets, pair.R, pair.levels)
+    earned = inner(program.heights @ log_dets.gradients(), coordinates(pair.diagonal))
     mu = FIRST_GAP * earned / powers.size
     slacks = program.bounds - (np.einsum("nikaa->nika", program.rows).real * powers[:, None]).sum(axis=(0, 2, 3))
-    return Point(ScaledPair.central(powers, mu, pair.R.dtype), slacks, mu / slacks)
+    y = np.zeros(0)
+    if program.demands is not None:
+        loads = program.demands.loads
+        y = np.where(loads.T > 0, log_dets.values / loads.sum(axis=1), np.inf).min(axis=1) / 2
+        slacks = np.append(slacks, log_dets.values - loads @ y)
+        mu += 1 / len(slacks)
+    return Point(ScaledPair.central(powers, mu, pair.R.dtype), slacks, mu / slacks, y)
 
 
 def _predict_and_correct(system: NewtonSystem, point: Point) -> Point:
@@ -140,15 +178,11 @@ def _predict_and_correct(system: NewtonSystem, point: Point) -> Point:
     centring = max((1 - reach) ** 2, LEAST_CENTRING, min(0.1 * system.imbalance / point.gap, 1))
     step = system.step(centring * point.mu, Step(*(reach * part for part in predicted)))
     length = _longest(point, step, TO_BOUNDARY)
-    X, Y, slacks, multipliers = (length * part for part in step)
-    return Point(point.pair.moved(X, Y), point.slacks + slacks, point.multipliers + multipliers)
+    X, Y, slacks, multipliers, y = (length * part for part in step)
+    return Point(point.pair.moved(X, Y), point.slacks + slacks, point.multipliers + multipliers, point.y + y)
 
 
 def _longest(point: Point, step: Step, share: float) -> float:
     """`share` of the way to the boundary, or 1 if that is less."""
-    falls = [
-        point.pair.fastest_fall(np.array([step.X, step.Y])),
-        -(step.slacks / point.slacks).min(),
-        -(step.multipliers / point.multipliers).min(),
-    ]
-    return share / max(*falls, share)
+    changes = np.concatenate([step.slacks / point.slacks, step.multipliers / point.multipliers, step.y / point.y])
+    return share / max(point.pair.fastest_fall(np.array([step.X, step.Y])), -changes.min(), share)

@@ -13,12 +13,13 @@ from cvx_mimo._core.arrays import Array
 from cvx_mimo._core.certificate import Certificate, certify
 from cvx_mimo._core.problem import Problem
 from cvx_mimo._core.projection import compose, scaled_into_limits
-from cvx_mimo._core.rate import Rate, in_row_space, traces
+from cvx_mimo._core.rate import Rate, traces
 from cvx_mimo._core.solution import Settings, Solution
 from cvx_mimo._memory import capacity
 from cvx_mimo._solvers.driver import Iterate, Iterates, drive
-from cvx_mimo._solvers.interior_point.method import Program, central_powers, points
+from cvx_mimo._solvers.interior_point.method import Program, points
 from cvx_mimo._solvers.interior_point.newton import work_for_step
+from cvx_mimo._solvers.interior_point.part import Part, for_all_users
 
 NAME = "interior-point"
 USUAL_STEPS = 15
@@ -51,13 +52,13 @@ def _iterates(problem: Problem, settings: Settings) -> Iterates:
         if _step_operations(problem, users) > 2 * DEAREST_STEP:
             return
         has_everyone = len(users) == np.count_nonzero(problem.useful)
-        for point, value in points(*_program(problem, users)):
-            if point.gap < 10 * max(settings.tol, 1e-8) * value:  # until then, it cannot prove enough
+        for point, system in points(*_program(problem, users)):
+            if point.gap < 10 * max(settings.tol, 1e-8) * system.value:  # until then, it cannot prove enough
                 Q, candidate = _scored(problem, users, point.pair.Q, settings.tol)
                 if candidate.upper_bound - candidate.value < proof.upper_bound - proof.value:
                     best, proof = Q, candidate
             yield Iterate(best, proof=proof)
-            if not has_everyone and point.gap < 0.01 * settings.tol * value:
+            if not has_everyone and point.gap < 0.01 * settings.tol * system.value:
                 break
         if has_everyone:
             return
@@ -90,26 +91,16 @@ def _working_set(problem: Problem, Q: Array) -> Array:
 
 
 def _program(problem: Problem, users: Array) -> tuple[Program, Array]:
-    """The problem on these users, with the power and the largest weight scaled to 1; and powers inside its limits."""
-    H = in_row_space(problem.H[:, users]) * np.sqrt(problem.spendable)
-    tones, count, rx, _ = H.shape
-    weights = np.ones(count) if problem.weights is None else problem.weights[users] / problem.weights[users[0]]
+    """The problem on these users, with the largest weight scaled to 1; and powers inside its limits."""
+    part = Part.of(problem, users)
+    weights = np.ones(len(users)) if problem.weights is None else problem.weights[users] / problem.weights[users[0]]
     levels = np.unique(weights)[::-1]
-    caps = np.full(count, np.inf) if problem.caps is None else problem.caps[users] / problem.spendable
-    spenders, bounds = np.eye(count)[caps < 1], caps[caps < 1]
-    if (caps >= 1).any() or caps.sum() > 1 + 1e-12:
-        spenders, bounds = np.vstack([spenders, np.ones(count)]), np.append(bounds, 1.0)
-    rows = spenders[None, :, :, None, None] * np.eye(rx)
-    program = Program(H, weights >= levels[:, None], -np.diff(levels, append=0), rows, bounds)
-    return program, np.broadcast_to(central_powers(caps, tones * rx)[:, None], (tones, count, rx))
+    return Program(part.H, weights >= levels[:, None], -np.diff(levels, append=0), part.rows, part.bounds), part.powers
 
 
 def _scored(problem: Problem, users: Array, part: Array, tol: float) -> tuple[Array, Certificate]:
     """The point for all users. An interior point gives everyone a trace of power, which goes if the proof survives."""
-    Q = problem.zeros()
-    Q[:, users] = problem.spendable * part
-    exists = np.arange(Q.shape[-1]) < np.array(problem.channels.rx)[:, None]
-    Q = scaled_into_limits(Q * exists[..., None] * exists[..., None, :], problem.power, problem.caps)
+    Q = for_all_users(problem, users, part)
     proof = certify(problem, Q)
     if proof.proves(tol):
         sparse = _without_idle_streams(problem, Q)

@@ -1,0 +1,200 @@
+"""``"nested-sets"``: the rates with the largest mean, and a schedule that attains them."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from cvx_mimo._core.arrays import Array, squared
+from cvx_mimo._core.fairness import Mean
+from cvx_mimo._core.problem import Problem
+from cvx_mimo._core.projection import equal_powers, scaled_into_limits
+from cvx_mimo._core.solution import Settings, Sharing, Solution, Status
+from cvx_mimo._core.streams import Corners
+from cvx_mimo._memory import require_memory
+from cvx_mimo._solvers.driver import Monitor
+from cvx_mimo._solvers.interior_point.newton import work_for_step
+from cvx_mimo._solvers.router import solve_problem
+from cvx_mimo._solvers.sharing.mixture import Mixture, nearest_mixture
+from cvx_mimo._solvers.sharing.relaxation import Relaxed, nested_sets, relaxations
+
+NAME = "nested-sets"
+MAX_USERS, MAX_UNKNOWNS = 256, 4096  # the second counts the real numbers in one tone's Q; a step costs its cube
+MAX_STEPS = 3000  # Newton steps in all; 30 to 300 are usual
+MAX_CHAINS = 4  # of sets that are kept while the bound does not fall
+
+FIRST_LOOK = 1e-3  # the error at which a relaxation is first tried: most wrong orders show by then
+CLEARLY = 5.0  # a shortfall of this many times the error is the order's fault
+TIE = 1e-5  # prices this close, relatively, become equal if the limit between them is slack
+TOP_UPS = 6
+PROOF_ITERATIONS = 200
+FINEST_TOL = 1e-13  # rounding error prevents a proof of less
+
+
+class Attempt(NamedTuple):
+    """What one point of a relaxation attains.
+
+    Attributes:
+        order: For the next relaxation.
+    """
+
+    Q: Array
+    mixture: Mixture
+    value: float
+    prices: Array
+    order: Array
+    relaxed: Relaxed | None = None
+
+
+def solve(problem: Problem, mean: Mean, settings: Settings, order: Array | None = None) -> Sharing:
+    """The `mean` may have weights of zero. `order` is a guess at the encoding order."""
+    return solve_with_relaxation(problem, mean, settings, order)[0]
+
+
+def solve_with_relaxation(
+    problem: Problem, mean: Mean, settings: Settings, order: Array | None = None
+) -> tuple[Sharing, Relaxed | None]:
+    """Also the last relaxation, which has only the users that count."""
+    counted = np.flatnonzero(mean.weights)
+    own, own_mean = problem.among(counted), mean._replace(weights=mean.weights[counted])
+    require_room(own.H.shape)
+    if order is None:
+        order = np.argsort(squared(problem.H).sum(axis=(0, 2, 3)), kind="stable")
+    search = _Search(own, own_mean, settings, counted.searchsorted(order[np.isin(order, counted)]))
+    status = search.run()
+
+    (own_Q, mixture, value, *_), (upper_bound, own_proof) = search.best, search.bound
+    Q, proof_Q, (rates, prices) = problem.zeros(), problem.zeros(), np.zeros((2, len(order)))
+    Q[:, counted], rates[counted] = own_Q, mixture.rates
+    proof_Q[:, counted], prices[counted] = own_proof.Q, own_proof.problem.weights
+    proof = own_proof._replace(problem=problem._replace(weights=prices), Q=proof_Q)
+    left_out = np.tile(np.flatnonzero(mean.weights == 0), (len(mixture.shares), 1))
+    orders = np.hstack([counted[mixture.orders], left_out])
+    found = Sharing(problem, Q, orders, mixture.shares, rates, value, upper_bound, proof, status, search.steps, NAME)
+    return found, search.best.relaxed
+
+
+def require_room(shape: tuple[int, ...]) -> None:
+    tones, users, rx, tx = shape
+    if users > MAX_USERS or users * rx * rx > MAX_UNKNOWNS:
+        raise ValueError(
+            f"rates for each user are limited to {MAX_USERS} users, and to users · rx² ≤ {MAX_UNKNOWNS}; "
+            f"H has {users} users that count, with rx = {rx}"
+        )
+    sets = (MAX_CHAINS + 1) * users
+    _, memory = work_for_step((tones, users, rx, min(tx, users * rx)), sets, sets)
+    require_memory(memory, f"a rate for each of {users} users on {tones} tones", "use fewer users or tones")
+
+
+class _Search:
+    """One solve in which every user counts.
+
+    Attributes:
+        best: The attempt with the largest mean.
+        bound: The least upper bound on the mean, and the weighted solve behind it.
+    """
+
+    best: Attempt
+    bound: tuple[float, Solution]
+
+    def __init__(self, problem: Problem, mean: Mean, settings: Settings, order: Array) -> None:
+        self._problem, self._mean, self._settings, self._order = problem, mean, settings, order
+        self._monitor = Monitor(settings, f"{NAME}, nats", MAX_STEPS, columns=("value", "relaxation"))
+        self.steps = 0
+
+    def run(self) -> Status:
+        tol, best, bound = self._settings.tol, None, None
+        for attempt, may_be_optimal in self._attempts():
+            best = attempt if best is None or attempt.value >= best.value else best
+            if may_be_optimal:
+                proven = self._proven_by(attempt)
+                bound = proven if bound is None or proven[0] < bound[0] else bound
+                if bound[0] <= best.value * (1 + tol):
+                    break
+        self.best = best or self._at_equal_powers()
+        self.bound = bound or self._proven_by(self.best)
+        is_proven = self.bound[0] <= self.best.value * (1 + tol)
+        status = "optimal" if is_proven else self._monitor.limit_reached(self.steps) or "stalled"
+        self._monitor.show_end(status, self.steps)
+        return status
+
+    def _attempts(self) -> Iterator[tuple[Attempt, bool]]:
+        """Each with whether it is worth a proof. They end at a limit, or when no order is left to try."""
+        tol, order = self._settings.tol, self._order
+        sets, ceiling, next_look = nested_sets(order), np.inf, FIRST_LOOK
+        if self._problem.spendable == 0 or self._monitor.limit_reached(0):
+            return
+        while True:
+            for relaxed in relaxations(self._problem, self._mean, sets, order):
+                self.steps += 1
+                must_stop = self._monitor.limit_reached(self.steps)
+                if relaxed.error > next_look and not must_stop:
+                    continue
+                attempt, relaxed_value = self._attempt(relaxed), self._mean.of(relaxed.rates)
+                self._monitor.show(self.steps, attempt.value, relaxed_value)
+                shortfall = 1 - attempt.value / relaxed_value
+                yield attempt, shortfall + relaxed.error < 2 * tol
+                if must_stop:
+                    return
+                chain = nested_sets(attempt.order)
+                if shortfall > CLEARLY * relaxed.error and not _are_among(chain, sets).all():
+                    break
+                next_look = min(max(shortfall / CLEARLY**2, tol / 2), relaxed.error / 3)
+            else:
+                return
+            # Sets that are dropped while the bound does not fall could come back for ever.
+            has_fallen = relaxed_value * (1 + relaxed.error) < ceiling
+            kept = sets[:0] if has_fallen else sets[~_are_among(sets, chain)][: MAX_CHAINS * len(order)]
+            sets, order, ceiling = np.vstack([chain, kept]), attempt.order, min(ceiling, relaxed_value)
+            next_look = min(max(shortfall / CLEARLY**3, tol / 2), FIRST_LOOK)
+
+    def _attempt(self, relaxed: Relaxed) -> Attempt:
+        Q, wanted, prices = relaxed.Q, relaxed.rates, relaxed.prices
+        corners, order = Corners(self._problem.H, Q), np.argsort(-prices, kind="stable")
+
+        # Of a limit's slack and its multiplier, one tends to zero. Users with no binding limit between them are tied.
+        slacks = np.cumsum((corners.at(order) - wanted)[order])[:-1]
+        steps = 1 - prices[order][1:] / prices[order][:-1]
+        binds = steps > np.maximum(slacks, 0) / np.maximum(wanted[order][1:], wanted[order][:-1])
+        groups, ties = (np.append(0, np.cumsum(parts))[np.argsort(order)] for parts in (binds, binds | (steps > TIE)))
+        prices = (np.bincount(ties, prices * wanted) / np.bincount(ties, wanted))[ties]
+
+        tol = max(self._settings.tol / 4, relaxed.error)
+        mixture, lacks = nearest_mixture(corners, wanted, order, groups, tol)
+        if self._mean.alpha == np.inf:
+            Q, mixture = self._topped_up(Q, mixture, wanted, prices, tol)
+        next_order = np.lexsort((np.argsort(order), -lacks, groups))
+        return Attempt(Q, mixture, self._mean.of(mixture.rates), prices, next_order, relaxed)
+
+    def _topped_up(self, Q: Array, mixture: Mixture, wanted: Array, prices: Array, tol: float) -> tuple[Array, Mixture]:
+        """A user that costs next to nothing is resolved last, yet sets the minimum. A little more power mends that."""
+        H, power, caps = self._problem.H, self._problem.power, self._problem.caps
+        best = Q, mixture
+        for _ in range(TOP_UPS):
+            is_short = mixture.rates < (1 - 2 * tol) * wanted
+            lacks = np.where(is_short, wanted - mixture.rates, 0)
+            if not 0 < prices @ lacks < tol * (prices @ wanted) or not mixture.rates.all():
+                break
+            factors = np.where(is_short, np.expm1(lacks) / -np.expm1(-mixture.rates) + 1, 1)  # as for a single stream
+            Q = scaled_into_limits(Q * factors[:, None, None], power, caps)
+            mixture = mixture.at(Corners(H, Q))
+            best = max(best, (Q, mixture), key=lambda each: self._mean.of(each[1].rates))
+        return best
+
+    def _at_equal_powers(self) -> Attempt:
+        problem = self._problem
+        Q = scaled_into_limits(equal_powers(problem), problem.power, problem.caps) if problem.power else problem.zeros()
+        mixture = Mixture(self._order[None], np.ones(1), Corners(problem.H, Q).at(self._order))
+        return Attempt(Q, mixture, self._mean.of(mixture.rates), np.ones(len(self._order)), self._order)
+
+    def _proven_by(self, attempt: Attempt) -> tuple[float, Solution]:
+        """Nothing of the search enters the bound but its prices, and any prices give a true one."""
+        tol = max(self._settings.tol / 100, FINEST_TOL)
+        settings = Settings(tol=tol, max_iters=PROOF_ITERATIONS, time_limit=self._monitor.time_left, start=attempt.Q)
+        proof = solve_problem(self._problem._replace(weights=attempt.prices), settings)
+        return self._mean.most_for(attempt.prices, proof.upper_bound), proof
+
+
+def _are_among(sets: Array, others: Array) -> Array:
+    known = {each.tobytes() for each in others}
+    return np.array([each.tobytes() in known for each in sets])

@@ -1,0 +1,63 @@
+"""The fairest rates under the limits of only some sets of users, by the interior-point method."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from cvx_mimo._core.arrays import Array
+from cvx_mimo._core.fairness import Mean
+from cvx_mimo._core.problem import Problem
+from cvx_mimo._solvers.interior_point.method import Demands, NewtonSystem, Point, Program, points
+from cvx_mimo._solvers.interior_point.part import Part, for_all_users
+
+
+class Relaxed(NamedTuple):
+    """A point on the way to the optimum under the limits of `sets`. The method has the users in `order`."""
+
+    problem: Problem
+    sets: Array
+    order: Array
+    rates: Array
+    point: Point
+    system: NewtonSystem
+    has_budget: bool
+
+    @property
+    def error(self) -> float:
+        """Roughly how far the mean of `rates` is from that optimum, relatively."""
+        return self.point.gap
+
+    @property
+    def Q(self) -> Array:
+        return for_all_users(self.problem, self.order, self.point.pair.Q)
+
+    @property
+    def prices(self) -> Array:
+        """Each user's is the sum of the multipliers of the sets that hold it."""
+        return np.asarray(self.point.multipliers[-len(self.sets) :] @ self.sets)
+
+    def curvature(self) -> Array:
+        """How `prices`, and then minus the price of power, change with further rates and with the power."""
+        count, users = self.sets.shape
+        rises = np.zeros((len(self.point.slacks), users + 1))
+        rises[-count:, :users] = -1.0 * self.sets
+        rises[-count - 1, users] = self.has_budget / self.problem.spendable
+        return np.asarray(rises.T @ self.system.sensitivity() @ rises)
+
+
+def nested_sets(order: Array) -> Array:
+    """``(users, users)``: the first user, the first two, and so on."""
+    return np.tri(len(order), dtype=bool)[:, np.argsort(order)]
+
+
+def relaxations(problem: Problem, mean: Mean, sets: Array, order: Array) -> Iterator[Relaxed]:
+    """One for each Newton step. Every user must be able to get a rate."""
+    part, loads = Part.of(problem, order), 1.0 * sets
+    is_max_min = mean.alpha == np.inf
+    # For max-min the only unknown is the common level.
+    demands = Demands(loads @ mean.weights[:, None], Mean(1.0, np.ones(1))) if is_max_min else Demands(loads, mean)
+    program = Program(part.H, sets[:, order], np.zeros(len(sets)), part.rows, part.bounds, demands)
+    for point, system in points(program, part.powers):
+        rates = point.y * mean.weights if is_max_min else point.y
+        yield Relaxed(problem, sets, order, rates, point, system, part.has_budget)
