@@ -58,6 +58,29 @@ def interval(H, Q, power, noise=1.0, weights=None, user_power=None):
     return value, value + max(spent @ slopes[order] - np.vdot(G, Q).real, 0)
 
 
+def schedule_rates(H, Q, orders, shares):
+    """What each user gets on average. H and Q are ``(tones, users, ...)``, and a user hears those before it."""
+    powers, beams = np.linalg.eigh(Q)
+    streams, rates = np.sqrt(np.maximum(powers, 0))[..., None] * dagger(beams) @ H, np.zeros(H.shape[1])
+    for order, share in zip(orders, shares, strict=True):
+        heard = np.zeros((len(H), H.shape[3], H.shape[3]))
+        for user in order:
+            _, gains, axes = np.linalg.svd(heard, full_matrices=False)
+            own = streams[:, user] @ (dagger(axes) / np.hypot(1, gains)[:, None])
+            rates[user] += share * np.log1p(np.linalg.svd(own, compute_uv=False) ** 2).sum()
+            heard = np.hstack([gains[..., None] * axes, streams[:, user]])
+    return rates
+
+
+def power_mean(rates, alpha, weights):
+    if alpha == np.inf:
+        return (rates / weights).min()
+    shares, unit = weights / weights.sum(), rates.min() if alpha > 1 else rates.max()
+    if alpha == 1:
+        return np.exp(shares @ np.log(rates))
+    return unit * (shares @ (rates / unit) ** (1 - alpha)) ** (1 / (1 - alpha))
+
+
 def textbook(H, power, weights=None):
     """The model as papers state it, with a Hermitian variable for each user."""
     Q = [cp.Variable((len(h), len(h)), hermitian=True) for h in H]

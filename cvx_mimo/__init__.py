@@ -17,6 +17,7 @@ from cvx_mimo._plugin.capacity_atom import sum_capacity
 from cvx_mimo._plugin.errors import StructureError
 from cvx_mimo._plugin.explain import explain
 from cvx_mimo._plugin.method import cgp
+from cvx_mimo._plugin.rate_region import RateRegion
 from cvx_mimo._plugin.report import Report, Row
 from cvx_mimo._plugin.sum_power_mac import SumPowerMAC
 from cvx_mimo._plugin.validate import validate
@@ -27,6 +28,7 @@ __all__ = [
     "Batch",
     "LimitedLink",
     "Link",
+    "RateRegion",
     "Region",
     "Report",
     "Result",

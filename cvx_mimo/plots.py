@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from cvx_mimo._api.batch import Batch
 from cvx_mimo._api.region import Region
 from cvx_mimo._api.result import Result
+from cvx_mimo._api.schedule import Schedule
 from cvx_mimo._core.statistics import mean_and_margin
 from cvx_mimo._extras import require
 from cvx_mimo._inputs.numbers import numeric
@@ -118,11 +119,11 @@ def region(boundary: Region, *, label: str = "", ax: Axes | None = None) -> Axes
     return ax
 
 
-def users(result: Result, *, ax: Axes | None = None) -> Axes:
+def users(result: Result | Schedule, *, ax: Axes | None = None) -> Axes:
     """Each served user's share of the uplink power and of the sum of the rates. At most 24 users are shown.
 
     Args:
-        result: From ``cm.solve`` or ``cm.solve_tones``.
+        result: From ``cm.solve`` or ``cm.solve_tones``, or a `Schedule`.
         ax: Where to draw.
 
     Returns:
@@ -130,12 +131,13 @@ def users(result: Result, *, ax: Axes | None = None) -> Axes:
 
     Raises:
         ImportError: If matplotlib is not installed.
-        TypeError: If `result` is not a `Result`.
+        TypeError: If `result` is neither.
 
     Example:
         >>> ax = cm.plots.users(cm.solve(cm.rayleigh(10, 2, 4, rng=0), 10.0))
     """
-    _require_result(result, "result")
+    if not isinstance(result, Schedule):
+        _require_result(result, "result")
     served = np.flatnonzero(result.spent)
     shown = np.sort(served[np.argsort(-result.spent[served])[:_MOST_USERS]])
     title = f"{len(served)} of {len(result.spent)} users served"

@@ -41,6 +41,16 @@ def parser() -> argparse.ArgumentParser:
     solve.add_argument("--noise-cov", type=Path, metavar="FILE.npy", help="noise covariances, (users, rx, rx)")
     solve.add_argument("--weights", type=float, nargs="+", metavar="W", help="one for each user")
     solve.add_argument("--user-power", type=float, nargs="+", metavar="P", help="a cap for all users, or for each")
+    aims = solve.add_mutually_exclusive_group()
+    aims.add_argument(
+        "--fair",
+        type=fairness,
+        nargs="?",
+        const=1.0,
+        metavar="KIND",
+        help="give each user a fair rate: proportional (the default), max-min, or a positive alpha",
+    )
+    aims.add_argument("--rates", type=float, nargs="+", metavar="NATS", help="the least power for each user's rate")
     solve.add_argument("--tones", action="store_true", help="the last leading axis holds tones that share the power")
     solve.add_argument("--entry", type=int, nargs="+", metavar="I", help="solve only this index of the leading axes")
     solve.add_argument("--start", type=Path, metavar="FILE.npz", help="start from the Q of an earlier --out")
@@ -83,7 +93,7 @@ def _add_shared(command: argparse.ArgumentParser) -> None:
     command.add_argument("--force", action="store_true", help="overwrite those files")
     command.add_argument("--algorithm", choices=ALGORITHMS, default="cgp", metavar="NAME", help=", ".join(ALGORITHMS))
     command.add_argument("--option", type=option, action="append", default=[], metavar="NAME=X", help="its constants")
-    command.add_argument("--tol", type=float, default=1e-8, help="the relative gap to prove (default: 1e-8)")
+    command.add_argument("--tol", type=float, help="the relative gap to prove (default: 1e-8; for a schedule, 1e-6)")
     command.add_argument("--max-iters", type=int, metavar="N")
     command.add_argument("--time-limit", type=float, metavar="SECONDS", help="for each problem")
     command.add_argument("--workers", type=int, metavar="N", help="threads (default: one for each core)")
@@ -91,6 +101,10 @@ def _add_shared(command: argparse.ArgumentParser) -> None:
 
 def decibels(text: str) -> float:
     return math.inf if float(text) > 3000 else 10 ** (float(text) / 10)
+
+
+def fairness(text: str) -> float:
+    return {"proportional": 1.0, "max-min": math.inf}.get(text) or float(text)
 
 
 def option(text: str) -> tuple[str, float]:
@@ -102,9 +116,13 @@ def one_or_each(values: list[float] | None) -> Any:
     return values[0] if values is not None and len(values) == 1 else values
 
 
+def limits(args: argparse.Namespace) -> dict[str, Any]:
+    """Each call has its own default `tol`."""
+    return {"max_iters": args.max_iters, "time_limit": args.time_limit} | ({} if args.tol is None else {"tol": args.tol})
+
+
 def solver_options(args: argparse.Namespace) -> dict[str, Any]:
-    limits = {"tol": args.tol, "max_iters": args.max_iters, "time_limit": args.time_limit}
-    return {"algorithm": args.algorithm, "options": dict(args.option), **limits}
+    return {"algorithm": args.algorithm, "options": dict(args.option), **limits(args)}
 
 
 def stored_channels(args: argparse.Namespace) -> Any:

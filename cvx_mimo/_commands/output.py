@@ -16,6 +16,7 @@ import scipy.io
 
 from cvx_mimo._core.arrays import Array
 from cvx_mimo._extras import require
+from cvx_mimo._inputs.channels import padded
 from cvx_mimo._io.contents import Numbers, entries
 from cvx_mimo._io.loading import MAX_BYTES
 from cvx_mimo._io.sources import opened
@@ -44,12 +45,22 @@ def check_targets(args: argparse.Namespace) -> None:
 
 
 def report(
-    args: argparse.Namespace, columns: Mapping[str, Array], shown: Mapping[str, str], arrays: Mapping[str, Any]
+    args: argparse.Namespace,
+    columns: Mapping[str, Array],
+    shown: Mapping[str, str],
+    arrays: Mapping[str, Any],
+    rates: Array | None = None,
 ) -> None:
-    """Writes `columns`, and prints those in `shown` in their formats. Only binary files hold the further `arrays`."""
+    """Writes `columns`, and prints those in `shown` in their formats. Only binary files hold the further `arrays`.
+
+    Each user's `rates` go into every kind of output but the table.
+    """
     header: dict[str, Any] = {"format_version": FORMAT_VERSION, "units": UNITS}
+    listed = dict(columns)
+    if rates is not None:
+        arrays, listed["rates_nats"] = {**arrays, "rates_nats": rates}, rates.reshape(-1, rates.shape[-1])
     rows = (
-        [dict(zip(columns, row, strict=True)) for row in zip(*(c.tolist() for c in columns.values()), strict=True)]
+        [dict(zip(listed, row, strict=True)) for row in zip(*(c.tolist() for c in listed.values()), strict=True)]
         if args.json or args.out
         else []
     )
@@ -57,7 +68,7 @@ def report(
         writers: dict[str, Callable[[IO[bytes]], Any]] = {
             ".npz": lambda file: np.savez(file, **{**header, **columns, **arrays}),
             ".mat": lambda file: scipy.io.savemat(file, _for_matlab({**header, **columns, **arrays}), oned_as="column"),
-            ".csv": lambda file: file.write(_as_csv([row | header for row in rows]).encode()),
+            ".csv": lambda file: file.write(_as_csv([_flat(row) | header for row in rows]).encode()),
         }
         _write(args.out, writers[args.out.suffix.lower()], args.force)
     if args.json:
@@ -74,6 +85,13 @@ def save_plot(args: argparse.Namespace, draw: Callable[[Any], Any]) -> None:
     figure = require("matplotlib.figure", "plots", "--plot").Figure(figsize=(6.4, 4.2), layout="constrained")
     draw(figure.add_subplot())
     _write(args.plot, lambda file: figure.savefig(file, format=args.plot.suffix[1:].lower(), dpi=120), args.force)
+
+
+def padded_squares(Q: Array | tuple[Array, ...]) -> Array:
+    if isinstance(Q, tuple):
+        rx = max(map(len, Q))
+        return padded(Q, rx, rx)
+    return Q
 
 
 def read_start(path: Path) -> Array:
@@ -109,6 +127,12 @@ def _write(path: Path, write: Callable[[IO[bytes]], Any], overwrite: bool) -> No
 
 def _or_none(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _flat(row: dict[str, Any]) -> dict[str, Any]:
+    """A list becomes a numbered column for each entry."""
+    flat = {name: value for name, value in row.items() if not isinstance(value, list)}
+    return flat | {f"{name}_{at}": x for name in row if name not in flat for at, x in enumerate(row[name])}
 
 
 def _as_csv(rows: list[dict[str, Any]]) -> str:

@@ -13,10 +13,9 @@ from cvx_mimo._api.fading import rayleigh
 from cvx_mimo._api.region import capacity_region
 from cvx_mimo._api.result import Result
 from cvx_mimo._api.solve import solve, solve_tones
-from cvx_mimo._commands import arguments, output
+from cvx_mimo._commands import arguments, output, schedule
 from cvx_mimo._core.arrays import Array
 from cvx_mimo._inputs.batches import check_draws, read_stack
-from cvx_mimo._inputs.channels import padded
 from cvx_mimo._plugin.sum_power_mac import SumPowerMAC
 from cvx_mimo._plugin.validate import PROVEN_GAP, validate
 
@@ -52,6 +51,15 @@ def run(args: argparse.Namespace) -> bool:
     arguments.warn_if_noise_was_forgotten(args, H, args.power or sum(args.user_power or [0]))
 
     indices = list(np.ndindex(leading))
+    entries = {
+        f"entry_{axis}": np.array(at) for axis, at in enumerate(zip(*(chosen + i for i in indices), strict=True))
+    }
+    noise_cov = _read_noise_cov(args)
+    if leading and (_wants_schedule(args) or args.tones or args.verbose or args.plot):
+        check_draws(read_stack(H, 0.0))  # refuses a bad entry by its index, before any work
+    if _wants_schedule(args):
+        return schedule.run(args, H, leading, entries, _noise_of_one(args, noise_cov, H))
+
     start = None if args.start is None else output.read_start(args.start)
     if (
         start is not None
@@ -60,16 +68,15 @@ def run(args: argparse.Namespace) -> bool:
         and start.ndim == len(stored) + 3 + args.tones
     ):
         start = start[chosen]
-    noise_cov = _read_noise_cov(args)
     Q: Any
     problem: dict[str, Any] = {
         "weights": arguments.one_or_each(args.weights),
         "user_power": arguments.one_or_each(args.user_power),
     }
     if isinstance(H, tuple) or args.tones or args.verbose or args.plot:
-        results = _solve_each(args, H, leading, start, problem | _noise(args, noise_cov, int(args.tones)))
+        results = _solve_each(args, H, leading, start, problem | _noise_of_one(args, noise_cov, H))
         columns = {name: np.array([getattr(result, field) for result in results]) for name, field in FIELDS.items()}
-        Q = np.array([_padded(result.Q) for result in results])
+        Q = np.array([output.padded_squares(result.Q) for result in results])
         Q = Q.reshape(leading + Q.shape[1:])
     else:
         settings = arguments.solver_options(args) | _noise(args, noise_cov, len(leading))
@@ -77,9 +84,6 @@ def run(args: argparse.Namespace) -> bool:
         batch = solve_batch(H, args.power, **problem, **settings, start=start, workers=args.workers, keep_Q=keep_Q)
         columns, Q = {name: np.ravel(getattr(batch, field)) for name, field in FIELDS.items()}, batch.Q
 
-    entries = {
-        f"entry_{axis}": np.array(at) for axis, at in enumerate(zip(*(chosen + i for i in indices), strict=True))
-    }
     columns, shown = entries | columns, dict.fromkeys(entries, "d") | SHOWN
     if args.validate:
         problem |= _noise(args, noise_cov, 0)
@@ -90,7 +94,7 @@ def run(args: argparse.Namespace) -> bool:
         columns, shown = columns | {"agrees": np.array(agrees)}, shown | {"agrees": ""}
     output.report(args, columns, shown, {"Q": Q})
     if args.plot:
-        _plot(args, H[indices[0]] if leading else H, results[0], _noise(args, noise_cov, 0))
+        _plot(args, H[indices[0]] if leading else H, results[0], _noise_of_one(args, noise_cov, H))
     return bool(np.all(columns["status"] == "optimal") and np.all(columns.get("agrees", True)))
 
 
@@ -101,15 +105,19 @@ def _leading_axes(args: argparse.Namespace, H: Any) -> tuple[int, ...]:
     return leading[:-1] if args.tones else leading
 
 
+def _wants_schedule(args: argparse.Namespace) -> bool:
+    return args.fair is not None or args.rates is not None
+
+
 def _refuse_conflicts(args: argparse.Namespace, entries: int) -> None:
-    if args.power is None and args.user_power is None:
+    if _wants_schedule(args):
+        schedule.refuse_conflicts(args)
+    if args.power is None and args.user_power is None and args.rates is None:
         raise ValueError("give --power, --power-db or --user-power")
     if args.tones and args.validate:
         raise ValueError("--validate checks one tone at a time, so it cannot go with --tones")
     if args.plot and entries > 1:
         raise ValueError(f"--plot draws one problem, but the file has {entries}; choose one with --entry")
-    if args.plot and args.plot_kind == "region" and (args.tones or args.user_power):
-        raise ValueError("--plot-kind region cannot go with --tones or --user-power")
 
 
 def _read_noise_cov(args: argparse.Namespace) -> Array | None:
@@ -128,24 +136,21 @@ def _noise(args: argparse.Namespace, noise_cov: Array | None, leading_axes: int)
     return {"noise": arguments.noise_for(args, leading_axes), "noise_cov": noise_cov}
 
 
-def _padded(Q: Array | tuple[Array, ...]) -> Array:
-    if isinstance(Q, tuple):
-        rx = max(map(len, Q))
-        return padded(Q, rx, rx)
-    return Q
+def _noise_of_one(args: argparse.Namespace, noise_cov: Array | None, H: Any) -> dict[str, Any]:
+    """The same for one entry, which may have tones."""
+    noise = _noise(args, noise_cov, int(args.tones))
+    if args.tones and noise_cov is not None:
+        noise["noise_cov"] = noise["noise_cov"].repeat(H.shape[-4], axis=0)
+    return noise
 
 
 def _solve_each(
     args: argparse.Namespace, H: Any, leading: tuple[int, ...], start: Array | None, problem: dict[str, Any]
 ) -> list[Result]:
-    if leading:  # refuses a bad entry by its index, before any work
-        check_draws(read_stack(H, 0.0))
     if start is not None and start.shape[: len(leading)] != leading:
         raise ValueError(f"--start holds Q of shape {start.shape}, but the leading axes are {leading}")
     needs_history = args.plot is not None and args.plot_kind == "convergence"
     settings = arguments.solver_options(args) | {"history": needs_history, "verbose": args.verbose}
-    if args.tones and args.noise_cov:
-        problem = problem | {"noise_cov": problem["noise_cov"].repeat(H.shape[-4], axis=0)}
     results = []
     with redirect_stdout(sys.stderr):
         for index in np.ndindex(leading):
@@ -161,12 +166,12 @@ def _validate(args: argparse.Namespace, H: Any, entry: tuple[int, ...], problem:
     report = validate(SumPowerMAC(H, args.power, **problem))
     heading = f"Entry {', '.join(map(str, entry))}. " if entry else ""
     print(f"{heading}{report}\n", file=sys.stderr if args.json else sys.stdout, flush=True)
-    return report.agrees and bool(abs(nats - report.interval[0]) <= max(args.tol, PROVEN_GAP) * report.interval[1])
+    return report.agrees and bool(abs(nats - report.interval[0]) <= max(args.tol or 0, PROVEN_GAP) * report.interval[1])
 
 
 def _plot(args: argparse.Namespace, H: Any, result: Result, noise: dict[str, Any]) -> None:
     if args.plot_kind == "region":
-        region = capacity_region(H, args.power, **noise)
+        region = capacity_region(H, args.power, user_power=arguments.one_or_each(args.user_power), tones=args.tones, **noise)
         output.save_plot(args, lambda ax: plots.region(region, ax=ax))
     else:
         output.save_plot(args, lambda ax: getattr(plots, args.plot_kind)(result, ax=ax))

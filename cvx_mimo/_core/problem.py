@@ -38,6 +38,10 @@ class Channels(NamedTuple):
         """The largest rank that one tone's ``Σ Hᴴ Q H`` can have."""
         return min(self.H.shape[3], sum(self.rx))
 
+    def most_weighted_streams(self, weights: Array | None) -> float:
+        """No Q has a larger ``tr(G Q)``, which is a weighted sum of e / (1 + e) over the eigenvalues e of S − I."""
+        return len(self.H) * self.most_streams * (1.0 if weights is None else float(weights.max()) or 1.0)
+
     def as_given(self, blocks: Array, *, square: bool = True) -> Array | tuple[Array, ...]:
         """Per-user matrices, read-only, in the container and the sizes that the caller used."""
         blocks.setflags(write=False)

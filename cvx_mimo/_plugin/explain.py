@@ -28,14 +28,14 @@ def explain(prob: cp.Problem) -> str:
     """
     if not isinstance(prob, cp.Problem):
         raise TypeError(f"prob must be a cp.Problem, got a {type(prob).__name__}")
-    how = "directly"
+    how, regions = "directly", []
     if formulation := fixed_formulation(prob):
         data = formulation.problem()
         terms = [Term("cm.SumPowerMAC", data.channels, {}, data.weights, data.caps, data.power)]
     else:
         try:
             model = Model(prob)
-            terms = model.terms
+            terms, regions = model.terms, [atom.region for atom, _ in model.structure.regions.values()]
             if model.rate_coefficients() is None and not any(term.is_infeasible for term in terms):
                 Restated(model, np.ones(len(terms)))
                 structure = model.structure
@@ -43,4 +43,4 @@ def explain(prob: cp.Problem) -> str:
                 how = f"through a master problem (other variables: {len(others)}, constraints: {len(model.rest)})"
         except StructureError as error:
             return f'method="cgp" does not cover this model: {error}'
-    return "\n".join([f'method="cgp" solves this model {how}.', *(f"- {term.describe()}" for term in terms)])
+    return "\n".join([f'method="cgp" solves this model {how}.', *(f"- {term.describe()}" for term in [*terms, *regions])])

@@ -90,15 +90,18 @@ class Formulation:
     def rate(self) -> UplinkRate:
         return UplinkRate(self.variable, self)
 
+    @property
+    def traces(self) -> cp.Expression:
+        """Each user's power, in `unit`."""
+        return self._trace_matrix @ self.variable
+
     @cached_property
     def limits(self) -> list[cp.Constraint]:
         """The budget, and the caps if there are any."""
-        identity = self.coordinates.vector(self.data.zeros() + np.eye(self.data.H.shape[2]))
-        limits = [compat.at_most(identity @ self.variable, self.power, self.unit)]
+        limits = [compat.at_most(self._identity @ self.variable, self.power, self.unit)]
         if self._capped.any():
-            entries = (identity, np.arange(self.coordinates.size), self.coordinates.offsets)
-            traces = scipy.sparse.csr_array(entries)[np.flatnonzero(self._capped)]
-            limits.append(compat.at_most(traces @ self.variable, np.asarray(self.data.caps)[self._capped], self.unit))
+            traces = self._trace_matrix[np.flatnonzero(self._capped)] @ self.variable
+            limits.append(compat.at_most(traces, np.asarray(self.data.caps)[self._capped], self.unit))
         self._write_limits(limits)
         return limits
 
@@ -146,6 +149,14 @@ class Formulation:
         for ours, theirs in zip(self.constraints, other.constraints, strict=True):
             unit = self.unit if any(ours is limit for limit in self.limits) else self.unit / other.unit
             ours.save_dual_value(None if theirs.dual_value is None else theirs.dual_value * unit)
+
+    @property
+    def _identity(self) -> Array:
+        return self.coordinates.vector(self.data.zeros() + np.eye(self.data.H.shape[2]))
+
+    @property
+    def _trace_matrix(self) -> scipy.sparse.csr_array:
+        return scipy.sparse.csr_array((self._identity, np.arange(self.coordinates.size), self.coordinates.offsets))
 
     @property
     def _capped(self) -> Array:

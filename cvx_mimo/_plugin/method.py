@@ -12,6 +12,8 @@ import numpy as np
 
 from cvx_mimo._api.hints import PerUser
 from cvx_mimo._api.result import result_of
+from cvx_mimo._api.schedule import schedule_of
+from cvx_mimo._core.solution import Sharing
 from cvx_mimo._inputs.problem import read_settings
 from cvx_mimo._plugin import compat
 from cvx_mimo._plugin.conic import require_room_for_log_dets
@@ -47,7 +49,7 @@ def cgp(
     """What ``problem.solve(method="cgp", ...)`` runs. It sets the variables, the duals and the status.
 
     ``problem.solver_stats.extra_stats`` is then the `Result` of the model's capacity term, or a tuple of them if there
-    are several. A status other than ``optimal``, ``infeasible`` or ``unbounded`` comes with a warning.
+    are several; a `RateRegion` has a `Schedule`. A status other than ``optimal``, ``infeasible`` or ``unbounded`` comes with a warning.
 
     Args:
         problem: A `SumPowerMAC`, a hand-written capacity model, or a larger model that holds capacity terms.
@@ -89,9 +91,10 @@ def cgp(
             named = Solver(solver, keywords.solver_options, keywords.solver_verbose) if solver else None
             ratios = Ratios.find(problem) if keywords.qcp else None
             model = Model(problem if ratios is None else ratios.first_problem)
-            if start is not None and len(model.terms) > 1:
+            if start is not None and (len(model.terms) != 1 or model.structure.regions):
                 raise ValueError("start is for a model with one capacity term; set the variables and use warm_start")
-            settings, ready = read_settings(model.terms[0].channels, *ours), time.perf_counter()
+            channels = model.terms[0].channels if model.terms else None
+            settings, ready = read_settings(channels, *ours), time.perf_counter()
             outcome = (
                 solve_model(model, settings, named, warm_start) if ratios is None else ratios.solve(settings, named)
             )
@@ -109,7 +112,7 @@ def cgp(
         return problem.solve(solver=fallback, verbose=verbose, warm_start=warm_start, **others)
 
     value = outcome.value if outcome.solutions else _value_without_point(problem, outcome.status)
-    results = tuple(map(result_of, outcome.solutions))
+    results = tuple(schedule_of(each) if isinstance(each, Sharing) else result_of(each) for each in outcome.solutions)
     extra_stats = results[0] if len(results) == 1 else results or None
     stats = compat.SolverStats("CGP", time.perf_counter() - ready, ready - began, outcome.rounds, extra_stats)
     compat.record(problem, outcome.status, value, stats, variables)

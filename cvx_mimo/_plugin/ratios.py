@@ -145,7 +145,7 @@ class _Dinkelbach:
         self._rounds += outcome.rounds
         if not outcome.solutions:
             return Attempt(theta, outcome, np.nan, scale)
-        evaluation = Evaluation(model.output_values([solution.value for solution in outcome.solutions]))
+        evaluation = Evaluation(model.node_values(outcome.solutions))
         numerator, denominator = (evaluation.of(part).value.real for part in self._parts)
         ratio = float(np.min(numerator / denominator)) if (denominator > 0).all() else np.nan
         return Attempt(theta, outcome, ratio, denominator)

@@ -149,7 +149,7 @@ class _General:
         seconds += time.perf_counter() - began
         if not outcome.solutions:
             return Answer.without_point(outcome.status, seconds), np.nan
-        self.sizes = self._sizes([solution.value for solution in outcome.solutions])
+        self.sizes = self._sizes([solution.value for solution in self.model.parts_of(outcome.solutions)[0]])
         answer = self._score(outcome.status, outcome.value, seconds)
         if not self.is_direct:  # only the master bounds a larger model
             answer = answer._replace(bound=max(self.sign * outcome.bound, answer.attained))
@@ -177,8 +177,12 @@ class _General:
         model.structure.leaves.update_copies()
         powers = self._powers_of_atoms()
         scores = [self._score_term(term, Q, powers) for term, Q in zip(model.terms, model.covariances(), strict=True)]
-        rates, bounds, breaches = zip(*scores, strict=True)
-        evaluation = Evaluation(model.output_values(rates), self.sizes)
+        rates, bounds, breaches = ([score[place] for score in scores] for place in range(3))
+        values = model.output_values(rates)
+        for key, (atom, _) in model.structure.regions.items():
+            power, breach = atom.region.least_power_near(atom.args[0].value)
+            values[key], breaches = np.array(power), [*breaches, breach]
+        evaluation = Evaluation(values, self.sizes)
         violations = [constraint.violation(evaluation, rows) for constraint, rows in model.rest.items()]
         attained, bound = self.sign * model.value(rates), self.sign * model.value(bounds)
         return Answer(status, self.sign * claimed, attained, bound, float(np.max([*breaches, *violations])), seconds)

@@ -13,6 +13,10 @@ OVERSHOOT = 0.01  # the share of tol by which the answer's rate may exceed the o
 LEAST_OVERSHOOT = 1e-14  # rates cannot be told apart more finely
 
 
+class OutOfReach(ValueError):
+    """No power that is allowed gives the rates."""
+
+
 def solve(problem: Problem, sum_rate: float, settings: Settings) -> Solution:
     """Raises the power from zero. A search that is cut short ends at too little power, never at too much."""
     monitor = Monitor(settings, "least power", MAX_STEPS, columns=("power", "nats"))
@@ -37,7 +41,7 @@ def reachable(problem: Problem, power: float, name: str) -> float:
     if power * problem.channels.energy < SNR_RANGE[1] and problem._replace(power=power).spendable == power:
         return power
     limits = "the supported SNR of 180 dB" if problem.caps is None else "user_power and an SNR of 180 dB"
-    raise ValueError(f"no power within {limits} reaches the {name} asked for on H")
+    raise OutOfReach(f"no power within {limits} reaches the {name} asked for on H")
 
 
 def power_for(solution: Solution, gain: float) -> float:
@@ -45,6 +49,6 @@ def power_for(solution: Solution, gain: float) -> float:
     problem = solution.problem
     if not solution.marginal:
         return math.inf if gain > 0 else 0.0
-    streams = len(problem.H) * problem.channels.most_streams * (1 if problem.weights is None else problem.weights.max())
+    streams = problem.channels.most_weighted_streams(problem.weights)
     missing = min(gain / streams, 100)  # e¹⁰⁰ is already far past any supported SNR
     return float(problem.power + streams * math.expm1(missing) / solution.marginal)

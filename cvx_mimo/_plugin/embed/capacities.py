@@ -6,28 +6,20 @@ import numpy as np
 import scipy.sparse
 
 from cvx_mimo._core.arrays import Array
-from cvx_mimo._core.problem import SNR_RANGE, Problem
+from cvx_mimo._core.problem import Problem
 from cvx_mimo._core.solution import Settings, Solution
 from cvx_mimo._plugin.embed.cones import Sparse
-from cvx_mimo._plugin.embed.cuts import Cuts
+from cvx_mimo._plugin.embed.cuts import LADDER, NEAR_CEILING, SHORT_LADDER, Cuts, power_range
 from cvx_mimo._plugin.embed.subproblem import Approximation, Visit
 from cvx_mimo._plugin.formulation import typical_power
 from cvx_mimo._plugin.recognise.terms import Term, TermSolution
 from cvx_mimo._solvers.router import solve_each
-
-LADDER = np.array([0, 1e-2, 1e-1, 1 / 3, 3, 1e1, 1e2, 1e3])
-"""Powers, in units, at which the master gets a tangent to the cuts. It can then move by decades in one round."""
-
-SHORT_LADDER = np.array([0, 1 / 3, 3])  # a Newton step goes no further
 
 SAME_POWER = 1e-5
 """Two powers this close, relatively, give tangents that differ by its square, and a secant that is mostly noise."""
 
 NEAR = 0.5  # within this share of the last power, the curvature there describes the capacity well
 KINK = 3.0  # unless the slope changes this many times faster, as it does where a cap fills
-
-SNR_MARGIN = 100  # keeps the powers safely inside the range that the solvers accept
-NEAR_CEILING = 0.9
 
 
 class Capacities:
@@ -38,16 +30,9 @@ class Capacities:
         self._least = np.array([term.power or 0.0 for term in terms])
         self._most = np.array([term.most_power if term.power is None else term.power for term in terms])
         self._varies = self._least < self._most
-        energy = np.array([term.channels.energy or 1.0 for term in terms])
-        entries = np.array([term.channels.H.size for term in terms])
-        self._negligible, self._ceiling = (
-            SNR_RANGE[0] * SNR_MARGIN * entries / energy,
-            SNR_RANGE[1] / SNR_MARGIN / energy,
-        )
-
-        # tr(G Q) = Σ e / (1 + e) over the nonzero eigenvalues e of S − I, so it stays under their number.
-        heaviest = np.array([1.0 if term.weights is None else term.weights.max() or 1.0 for term in terms])
-        self._most_streams = heaviest * [term.channels.most_streams for term in terms]
+        sizes = np.array([(term.channels.H.size, term.channels.energy) for term in terms])
+        self._negligible, self._ceiling = power_range(*sizes.T)
+        self._most_streams = np.array([term.channels.most_weighted_streams(term.weights) for term in terms])
         self._streams_in_use = self._most_streams
         self._cuts = Cuts.none(len(terms))
 

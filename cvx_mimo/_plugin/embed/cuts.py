@@ -5,13 +5,28 @@ A solve at the power P₀ proves a bound v and a slope λ. With n the most strea
     C(P) ≤ v + n log(1 + λ (P − P₀) / n).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cvx_mimo._core.arrays import Array
+from cvx_mimo._core.problem import SNR_RANGE
+
+LADDER = np.array([0, 1e-2, 1e-1, 1 / 3, 3, 1e1, 1e2, 1e3])
+"""Powers, in units, at which the master gets a tangent to the cuts. It can then move by decades in one round."""
+
+SHORT_LADDER = np.array([0, 1 / 3, 3])  # a Newton step goes no further
+
+SNR_MARGIN = 100  # keeps the powers safely inside the range that the solvers accept
+NEAR_CEILING = 0.9
 
 DOMAIN_MARGIN = 1e-12  # keeps the argument of the logarithm positive at zero power, despite rounding
+
+
+def power_range(entries: Any, energy: Any) -> tuple[Any, Any]:
+    """The power under which channels of this many `entries` count as idle, and the most that they may get."""
+    energy = np.where(energy > 0, energy, 1.0)
+    return SNR_RANGE[0] * SNR_MARGIN * entries / energy, SNR_RANGE[1] / SNR_MARGIN / energy
 
 
 class Cuts(NamedTuple):
@@ -26,10 +41,14 @@ class Cuts(NamedTuple):
     def none(cls, terms: int) -> "Cuts":
         return cls(*np.zeros((4, 0, terms)))
 
+    @classmethod
+    def of(cls, power: Array, value: Array, slope: Array, streams: Array) -> "Cuts":
+        """A larger n gives a weaker bound, so it is safe to raise."""
+        return cls(power, value, slope, np.maximum(streams, slope * power * (1 + DOMAIN_MARGIN)))
+
     def plus(self, power: Array, value: Array, slope: Array, streams: Array) -> "Cuts":
-        """With one more row. A larger n gives a weaker bound, so it is safe to raise."""
-        row = power, value, slope, np.maximum(streams, slope * power * (1 + DOMAIN_MARGIN))
-        return Cuts(*(np.vstack(pair) for pair in zip(self, row, strict=True)))
+        """With one more row."""
+        return Cuts(*(np.vstack(pair) for pair in zip(self, self.of(power, value, slope, streams), strict=True)))
 
     def at(self, power: Array) -> tuple[Array, Array]:
         """Each cut's value and slope at `power`, which broadcasts against the cuts."""

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from cvx_mimo._core.arrays import Array
-from cvx_mimo._core.solution import Solution
+from cvx_mimo._core.solution import Sharing, Solution
 from cvx_mimo._plugin import compat
 from cvx_mimo._plugin.embed.cones import Cones
 from cvx_mimo._plugin.embed.program import Program, selection
@@ -61,7 +61,7 @@ class Rest:
         self.whole_columns = np.zeros(0, int) if whole is None else self._form.columns(whole)
         self.is_boolean = self._restated.is_boolean
 
-    def _write_values(self, x: Array, solutions: Sequence[Solution], is_relaxed: bool) -> dict[int, Array]:
+    def _write_values(self, x: Array, answers: Sequence[Solution | Sharing], is_relaxed: bool) -> dict[int, Array]:
         """Sets every variable of the model. Returns the value of each node that a variable stood for."""
         values, _ = self._form.invert(x, np.zeros(len(self.program.b)))
         structure = self._model.structure
@@ -70,15 +70,14 @@ class Rest:
                 # A variable is missing if every coefficient of it is zero.
                 value = values.get(variable.id, np.zeros(variable.shape))
                 variable.save_value(value if is_relaxed else _rounded(variable, value))
-        self._model.write_values(solutions)
-        outputs = self._model.output_values([solution.value for solution in solutions])
-        return outputs | {key: values[bound.id] for key, bound in self._restated.epigraphs.items()}
+        self._model.write_values(self._model.parts_of(answers)[0])
+        return self._model.node_values(answers) | {key: values[bound.id] for key, bound in self._restated.epigraphs.items()}
 
-    def score(self, x: Array, solutions: Sequence[Solution], is_relaxed: bool = False) -> Score:
+    def score(self, x: Array, answers: Sequence[Solution | Sharing], is_relaxed: bool = False) -> Score:
         """Sets every variable of the model, and evaluates the model there. In a relaxation no integer is rounded."""
-        evaluation, structure = Evaluation(self._write_values(x, solutions, is_relaxed)), self._model.structure
+        evaluation, structure = Evaluation(self._write_values(x, answers, is_relaxed)), self._model.structure
         value, terms = evaluation.of(structure.objective, with_offset=False)
-        violations, row_sizes = [(0.0, None), *self._excess_powers(evaluation, solutions)], {}
+        violations, row_sizes = [(0.0, None), *self._shortfalls(evaluation, answers)], {}
         for constraint, twin in self._restated.twins.items():
             if constraint.sense != "other":  # those take affine arguments, which the program holds as they are
                 rows = self._model.rest[constraint]
@@ -110,11 +109,13 @@ class Rest:
     def _duals_for_cvxpy(self, z: Array) -> Array:
         return np.asarray(z[: len(self.program.b)] @ self._from_cvxpy)
 
-    def _excess_powers(
-        self, evaluation: Evaluation, solutions: Sequence[Solution]
-    ) -> list[tuple[float, cp.Expression]]:
-        """For each ``cm.sum_capacity``, by what share the power that it was solved at exceeds its argument."""
+    def _shortfalls(self, evaluation: Evaluation, answers: Sequence[Any]) -> list[tuple[float, cp.Expression]]:
+        """By what share each ``cm.sum_capacity`` was solved at more than its power, or a schedule misses its rates."""
+        solutions, sharings = self._model.parts_of(answers)
         excesses = []
+        for key, (region, rates) in self._model.structure.regions.items():
+            wanted = evaluation.of(rates).value
+            excesses.append((float(np.max((wanted - sharings[key].rates) / np.where(wanted > 0, wanted, np.inf))), region))
         for key, (atom, argument) in self._model.structure.capacity_atoms.items():
             powers = np.array([solutions[term].problem.power for term in self._model.outputs[key].terms])
             allowed, size = map(np.ravel, evaluation.of(argument))

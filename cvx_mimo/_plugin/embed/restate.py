@@ -68,7 +68,7 @@ class Restated:
 
     Attributes:
         problem: To be minimised.
-        terms: Each term's rate, and then each term's power.
+        terms: Each term's rate, then each term's power, and then each region's rates and its power.
         whole: Equal to each entry that must be an integer, which the problem leaves to the caller; or None.
         is_boolean: For each entry of `whole`.
         twins: The constraint of the problem that stands for each of the model's.
@@ -78,17 +78,18 @@ class Restated:
     def __init__(self, model: Model, constant_rates: Array) -> None:
         """A ``cm.sum_capacity`` of a constant is a constant, and takes its value from `constant_rates`."""
         self._model, structure = model, model.structure
-        self.terms = cp.Variable(2 * len(model.terms))
+        self.terms = cp.Variable(2 * len(model.terms) + sum(atom.args[0].size + 1 for atom, _ in structure.regions.values()))
         self.epigraphs: dict[int, cp.Variable] = {}
         self._constraints: list[cp.Constraint] = []
         # One object for each id, without any integer entries.
         self._variables = {variable.id: variable for variable in structure.leaves.variables.values()}
         self._whole_parts: list[tuple[cp.Expression, bool]] = []
-        self._power_coefficients = _power_coefficients(model)
+        self._power_coefficients = _power_coefficients(model, self.terms.size)
         # Covariances become zero, and their term's power is added instead.
         self._replacements: dict[int, Any] = dict.fromkeys(structure.layout.spans)
         self._replace_rates(constant_rates)
         self._relax_integers()
+        self._replace_regions()
 
         objective = -structure.sign * self._rebuild(structure.objective)
         _require_dcp(objective.is_convex(), lambda: f"the objective {quote(structure.objective.root)}")
@@ -111,6 +112,13 @@ class Restated:
             else:
                 rates = self._entries(terms, node.shape)
                 self._replacements[key] = StandIn(rates if (scale, offset) == (1, 0) else scale * rates + offset, node)
+
+    def _replace_regions(self) -> None:
+        first = 2 * len(self._model.terms)
+        for key, (atom, rates) in self._model.structure.regions.items():
+            last = first + rates.root.size
+            self._constraints.append(self.terms[first:last] == self._rebuild(rates))
+            self._replacements[key], first = StandIn(self.terms[last], atom), last + 1
 
     def _entries(self, indices: Array, shape: tuple[int, ...]) -> cp.Expression:
         """Of `terms`. A node's terms lie side by side."""
@@ -214,7 +222,7 @@ class Restated:
         return StandIn(bound, node)
 
 
-def _power_coefficients(model: Model) -> dict[int, scipy.sparse.csr_array]:
+def _power_coefficients(model: Model, columns_in_all: int) -> dict[int, scipy.sparse.csr_array]:
     """For each expression that holds covariances, by its `id`: the matrix that takes `Restated.terms` to their part."""
     count, parts = len(model.terms), defaultdict(list)
     for index, term in enumerate(model.terms):
@@ -223,7 +231,7 @@ def _power_coefficients(model: Model) -> dict[int, scipy.sparse.csr_array]:
     matrices = {}
     for key, own in parts.items():
         columns, coefficients = map(np.array, zip(*own, strict=True))
-        matrices[key] = scipy.sparse.csr_array(coefficients.T) @ selection(columns, 2 * count)
+        matrices[key] = scipy.sparse.csr_array(coefficients.T) @ selection(columns, columns_in_all)
     return matrices
 
 

@@ -11,9 +11,12 @@ from cvx_mimo._core.solution import Settings
 from cvx_mimo._plugin.embed.capacities import Capacities
 from cvx_mimo._plugin.embed.integers import Search
 from cvx_mimo._plugin.embed.program import Program
+from cvx_mimo._plugin.embed.region import Region
 from cvx_mimo._plugin.embed.rest import Rest
 from cvx_mimo._plugin.embed.rounds import Decomposition, Verdict
 from cvx_mimo._plugin.embed.solvers import Solver
+from cvx_mimo._plugin.embed.subproblem import Subproblem
+from cvx_mimo._plugin.embed.together import Together
 from cvx_mimo._plugin.errors import StructureError
 from cvx_mimo._plugin.outcome import Outcome
 from cvx_mimo._plugin.recognise.model import Model
@@ -27,12 +30,15 @@ def solve_larger(model: Model, settings: Settings, solver: Solver | None, starts
     deadline = time.perf_counter() + settings.time_limit
     term_tol = max(settings.tol / TERM_TOL_FACTOR, LEAST_TERM_TOL)
     term_settings = settings._replace(tol=term_tol, max_iters=None, time_limit=np.inf, verbose=False, start=None)
-    capacities = Capacities(model.terms, term_settings, starts)
-    rest = Rest(model, capacities.visit(capacities.guess()).attained)
+    parts: list[Subproblem] = [Capacities(model.terms, term_settings, starts)] if model.terms else []
+    constant_rates = parts[0].visit(parts[0].guess()).attained if parts else np.zeros(0)
+    parts += [Region(atom.region.problem, term_settings) for atom, _ in model.structure.regions.values()]
+    subproblem = parts[0] if len(parts) == 1 else Together(parts)
+    rest = Rest(model, constant_rates)
     has_integers = bool(len(rest.whole_columns))
     if solver is not None:
         solver.require(rest.program.cones, integer=has_integers)
-    whole = Decomposition(rest, capacities, Solver() if has_integers else solver or Solver(), settings, deadline)
+    whole = Decomposition(rest, subproblem, Solver() if has_integers else solver or Solver(), settings, deadline)
 
     def run(program: Program) -> Verdict:
         if not has_integers:
@@ -47,14 +53,17 @@ def solve_larger(model: Model, settings: Settings, solver: Solver | None, starts
         _require_a_status(verdict, whole.rounds)
         return Outcome(verdict.status, whole.rounds, remark=verdict.remark)
 
-    x, (_, _, solutions) = verdict.point
-    value = -rest.sign * rest.score(x, solutions).value
+    x, (_, _, answers) = verdict.point
+    value = -rest.sign * rest.score(x, answers).value
     has_duals = verdict.bound is not None and not has_integers
     if verdict.bound is not None and has_duals:
         rest.add_duals(verdict.bound.z)
-        model.write_duals(capacities.write(solutions, verdict.bound.term_duals))
+        term_solutions, sharings = model.parts_of(subproblem.write(answers, verdict.bound.term_duals))
+        model.write_duals(term_solutions)
+        answers = [*answers[: len(model.terms)], *sharings.values()]
+    model.hold_schedules(answers)
     least = -np.inf if verdict.bound is None else verdict.bound.value
-    return Outcome(verdict.status, whole.rounds, value, -rest.sign * least, tuple(solutions), has_duals, verdict.remark)
+    return Outcome(verdict.status, whole.rounds, value, -rest.sign * least, tuple(answers), has_duals, verdict.remark)
 
 
 def _unbounded_if_feasible(unbounded: Verdict, feasibility: Verdict) -> Verdict:

@@ -1,7 +1,7 @@
 """A model at the current values of its Parameters: capacity terms, and the rest."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import cvxpy as cp
@@ -9,7 +9,7 @@ import numpy as np
 
 from cvx_mimo._core.arrays import Array, herm, hermitian_part
 from cvx_mimo._core.problem import Channels
-from cvx_mimo._core.solution import Solution
+from cvx_mimo._core.solution import Sharing, Solution
 from cvx_mimo._inputs.channels import read_channels
 from cvx_mimo._plugin.errors import NotConvexError, StructureError
 from cvx_mimo._plugin.recognise.budgets import PowerRows, PowerUse, padding_identity
@@ -80,6 +80,23 @@ class Model:
         """The values of the capacity nodes when the terms have these rates."""
         rates = np.asarray(rates)
         return {key: scale * rates[terms] + offset for key, (terms, scale, offset) in self.outputs.items()}
+
+    def parts_of(self, answers: Sequence[Any]) -> tuple[Sequence[Any], dict[int, Sharing]]:
+        """`answers` has one for each term, and then one for each region. Returns the latter by the region's key."""
+        count = len(self.terms)
+        return answers[:count], dict(zip(self.structure.regions, answers[count:], strict=True))
+
+    def node_values(self, answers: Sequence[Solution | Sharing]) -> dict[int, Array]:
+        """The values of the capacity nodes, and the power of each region."""
+        solutions, sharings = self.parts_of(answers)
+        powers = {key: np.array(sharing.problem.power) for key, sharing in sharings.items()}
+        return self.output_values([solution.value for solution in solutions]) | powers
+
+    def hold_schedules(self, answers: Sequence[Any]) -> None:
+        """Leaves each region its schedule. The values must be set."""
+        for key, sharing in self.parts_of(answers)[1].items():
+            atom, _ = self.structure.regions[key]
+            atom.region.held = atom.args[0].value, sharing
 
     def value(self, rates: Sequence[float]) -> float:
         """The objective when the terms have these rates, and the other variables their current values."""

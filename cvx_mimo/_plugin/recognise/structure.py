@@ -14,6 +14,7 @@ from cvx_mimo._plugin.recognise.affine import Affine, key_of
 from cvx_mimo._plugin.recognise.constraints import StandardConstraint
 from cvx_mimo._plugin.recognise.layout import Layout
 from cvx_mimo._plugin.recognise.leaves import Leaves
+from cvx_mimo._plugin.region_atom import LeastPower
 
 HYPOGRAPH_ATTRIBUTES = ("symmetric", "hermitian", "PSD", "complex")  # any other could keep X from its bound
 
@@ -52,6 +53,7 @@ class Structure:
         rate_atoms: The ``prob.rate`` nodes of each `SumPowerMAC`.
         capacity_atoms: Each ``cm.sum_capacity`` node, with its power.
         capacity_nodes: All three kinds, by their key.
+        regions: The atom of each ``cm.RateRegion``, with its rates.
         leaves: All variables and Parameters.
         layout: The covariance variables.
     """
@@ -65,6 +67,7 @@ class Structure:
         self.rate_atoms: dict[Formulation, list[UplinkRate]] = {}
         self.capacity_atoms: dict[int, tuple[SumCapacity, Affine]] = {}
         self.capacity_nodes: dict[int, Any] = {}
+        self.regions: dict[int, tuple[LeastPower, Affine]] = {}
         self._rate_nodes: dict[int, Any] = {}  # the log_dets and the rate atoms, whose arguments are covariances
         self._formulations: dict[int, Formulation] = {}  # the first with each variable
         self._opaque_nodes: list[Any] = []
@@ -124,9 +127,10 @@ class Structure:
         for root in roots:
             self._search(root)
         self.capacity_nodes = self._rate_nodes | {key: atom for key, (atom, _) in self.capacity_atoms.items()}
-        if not self.capacity_nodes:
+        if not self.capacity_nodes and not self.regions:
             raise StructureError(
-                "the model has no capacity term: no `cp.log_det(np.eye(n) + ...)`, `cm.sum_capacity` or `prob.rate`"
+                "the model has no capacity term: no `cp.log_det(np.eye(n) + ...)`, `cm.sum_capacity`, `prob.rate`, "
+                "or the `constraints` of a `cm.RateRegion`"
             )
 
     def _search(self, affine: Affine) -> None:
@@ -147,6 +151,8 @@ class Structure:
             else:
                 if isinstance(node, SumCapacity):
                     self.capacity_atoms.setdefault(key, (node, arguments[0]))
+                if isinstance(node, LeastPower):
+                    self.regions.setdefault(key, (node, arguments[0]))
                 for argument in arguments:
                     self._search(argument)
 
@@ -229,7 +235,7 @@ def _is_among(constraint: cp.Constraint, cones: dict[int, cp.Constraint]) -> boo
 
 def _require_no_capacity_inside(opaque: Any) -> None:
     for node in compat.nodes_inside(opaque):
-        if isinstance(node, cp.log_det | SumCapacity | UplinkRate):
+        if isinstance(node, cp.log_det | SumCapacity | UplinkRate | LeastPower):
             raise StructureError(
                 f"{quote(node)} is inside {compat.kind_of(opaque)}, where it cannot be solved apart from the rest; "
                 'state it outside, or pass fallback="CLARABEL"'

@@ -70,12 +70,12 @@ class Step(NamedTuple):
     y: Array
 
 
-def points(program: Program, powers: Array) -> Iterator[tuple[Point, "NewtonSystem"]]:
-    """Follows the central path from ``Q = diag(powers)``, until rounding errors stop it.
+def points(program: Program, start: Array | Point) -> Iterator[tuple[Point, "NewtonSystem"]]:
+    """Follows the central path from a point, or from powers with ``Q = diag(powers)``, until rounding errors stop it.
 
     With each point comes the system at the one before, whose value is a scale for its gap.
     """
-    point = _first_point(program, powers)
+    point = start if isinstance(start, Point) else _first_point(program, start)
     for _ in range(MAX_STEPS):
         try:
             system = NewtonSystem(program, point)

@@ -11,7 +11,7 @@ from typing import TypeAlias
 import numpy as np
 import scipy.linalg
 
-from cvx_mimo._core.arrays import Array, herm
+from cvx_mimo._core.arrays import Array, herm, squared
 from cvx_mimo._core.rate import factor_identity_plus
 
 Inverse: TypeAlias = Callable[[Array], Array]
@@ -84,6 +84,9 @@ class LogDets:
             B = self._whitened[:, part, :count] * heights[part, None, None, None] ** 0.25
             B = B.reshape(tones, -1, count * rx, tx)
             M = (B @ herm(B)).reshape(tones, -1, count, rx, count, rx)
+            if rx == 1:  # a product of matrices for each pair of users would be mostly overhead
+                products[:, :count, :count] += squared(M).sum(axis=1).swapaxes(2, 3)
+                continue
             M = M.transpose(0, 2, 4, 3, 5, 1).reshape(tones, count, count, rx * rx, -1)
             products[:, :count, :count] += M @ herm(M)
         blocks = _in_coordinates(products, rx)

@@ -11,12 +11,16 @@ from cvx_mimo._core.rate import in_row_space
 
 
 class Part(NamedTuple):
-    """As in a `Program`; and `powers` that are well inside the limits. The budget is the last row, if it can bind."""
+    """As in a `Program`, with `powers` that are well inside the limits.
+
+    The rows are those that can bind: one for each of the `capped` users, and then the budget.
+    """
 
     H: Array
     rows: Array
     bounds: Array
     powers: Array
+    capped: Array
     has_budget: bool
 
     @classmethod
@@ -28,7 +32,7 @@ class Part(NamedTuple):
         if has_budget := bool((caps >= 1).any() or caps.sum() > 1 + 1e-12):
             spenders, bounds = np.vstack([spenders, np.ones(count)]), np.append(bounds, 1.0)
         powers = np.broadcast_to(_central_powers(caps, tones * rx)[:, None], (tones, count, rx))
-        return cls(H, spenders[None, :, :, None, None] * np.eye(rx), bounds, powers, has_budget)
+        return cls(H, spenders[None, :, :, None, None] * np.eye(rx), bounds, powers, np.flatnonzero(caps < 1), has_budget)
 
 
 def for_all_users(problem: Problem, users: Array, part: Array) -> Array:

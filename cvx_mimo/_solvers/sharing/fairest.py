@@ -23,8 +23,11 @@ MAX_USERS, MAX_UNKNOWNS = 256, 4096  # the second counts the real numbers in one
 MAX_STEPS = 3000  # Newton steps in all; 30 to 300 are usual
 MAX_CHAINS = 4  # of sets that are kept while the bound does not fall
 
-FIRST_LOOK = 1e-3  # the error at which a relaxation is first tried: most wrong orders show by then
-CLEARLY = 5.0  # a shortfall of this many times the error is the order's fault
+COARSEST_LOOK = 1e-5  # the largest error at which a relaxation's prices show the ties
+FEW_USERS = 5  # past these, that error shrinks with the square of their number
+IDLE_ROUNDS = 2  # in which the bound does not fall, before old sets are kept
+WARM_ERROR = 1e-2  # a new order starts from the last one's point at this error, which is still well inside
+CLEARLY = 5.0  # a violation of this many times the error, and this share of the shortfall, is the order's fault
 TIE = 1e-5  # prices this close, relatively, become equal if the limit between them is slack
 TOP_UPS = 6
 PROOF_ITERATIONS = 200
@@ -36,6 +39,7 @@ class Attempt(NamedTuple):
 
     Attributes:
         order: For the next relaxation.
+        violation: By how much the relaxation's rates break a limit of that order, as a share of one user's rate.
     """
 
     Q: Array
@@ -43,6 +47,7 @@ class Attempt(NamedTuple):
     value: float
     prices: Array
     order: Array
+    violation: float = 0.0
     relaxed: Relaxed | None = None
 
 
@@ -56,6 +61,8 @@ def solve_with_relaxation(
 ) -> tuple[Sharing, Relaxed | None]:
     """Also the last relaxation, which has only the users that count."""
     counted = np.flatnonzero(mean.weights)
+    if not len(counted):
+        return idle(problem), None
     own, own_mean = problem.among(counted), mean._replace(weights=mean.weights[counted])
     require_room(own.H.shape)
     if order is None:
@@ -72,6 +79,13 @@ def solve_with_relaxation(
     orders = np.hstack([counted[mixture.orders], left_out])
     found = Sharing(problem, Q, orders, mixture.shares, rates, value, upper_bound, proof, status, search.steps, NAME)
     return found, search.best.relaxed
+
+
+def idle(problem: Problem) -> Sharing:
+    """The schedule for when nobody wants anything."""
+    nothing, order = np.zeros(problem.H.shape[1]), np.arange(problem.H.shape[1])
+    proof = solve_problem(problem._replace(weights=nothing), Settings())
+    return Sharing(problem, proof.Q, order[None], np.ones(1), nothing, np.inf, np.inf, proof, "optimal", 0, NAME)
 
 
 def require_room(shape: tuple[int, ...]) -> None:
@@ -121,12 +135,15 @@ class _Search:
     def _attempts(self) -> Iterator[tuple[Attempt, bool]]:
         """Each with whether it is worth a proof. They end at a limit, or when no order is left to try."""
         tol, order = self._settings.tol, self._order
-        sets, ceiling, next_look = nested_sets(order), np.inf, FIRST_LOOK
+        sets, ceiling, idle_rounds, warm_start = nested_sets(order), np.inf, 0, None
         if self._problem.spendable == 0 or self._monitor.limit_reached(0):
             return
         while True:
-            for relaxed in relaxations(self._problem, self._mean, sets, order):
+            # More users have smaller steps between their prices, and ties must stand out from those.
+            next_look = max(min(tol, COARSEST_LOOK) / 2 / max(len(order) / FEW_USERS, 1) ** 2, FINEST_TOL)
+            for relaxed in relaxations(self._problem, self._mean, sets, order, warm_start):
                 self.steps += 1
+                warm_start = relaxed if relaxed.error > WARM_ERROR else warm_start
                 must_stop = self._monitor.limit_reached(self.steps)
                 if relaxed.error > next_look and not must_stop:
                     continue
@@ -137,16 +154,16 @@ class _Search:
                 if must_stop:
                     return
                 chain = nested_sets(attempt.order)
-                if shortfall > CLEARLY * relaxed.error and not _are_among(chain, sets).all():
+                is_wrong_order = attempt.violation > max(shortfall / CLEARLY, tol / 4, CLEARLY * relaxed.error)
+                if is_wrong_order and not _are_among(chain, sets).all():
                     break
-                next_look = min(max(shortfall / CLEARLY**2, tol / 2), relaxed.error / 3)
+                next_look = relaxed.error / 10
             else:
                 return
             # Sets that are dropped while the bound does not fall could come back for ever.
-            has_fallen = relaxed_value * (1 + relaxed.error) < ceiling
-            kept = sets[:0] if has_fallen else sets[~_are_among(sets, chain)][: MAX_CHAINS * len(order)]
+            idle_rounds = 0 if relaxed_value < ceiling * (1 - relaxed.error) else idle_rounds + 1
+            kept = sets[:0] if idle_rounds < IDLE_ROUNDS else sets[~_are_among(sets, chain)][: MAX_CHAINS * len(order)]
             sets, order, ceiling = np.vstack([chain, kept]), attempt.order, min(ceiling, relaxed_value)
-            next_look = min(max(shortfall / CLEARLY**3, tol / 2), FIRST_LOOK)
 
     def _attempt(self, relaxed: Relaxed) -> Attempt:
         Q, wanted, prices = relaxed.Q, relaxed.rates, relaxed.prices
@@ -155,16 +172,17 @@ class _Search:
         # Of a limit's slack and its multiplier, one tends to zero. Users with no binding limit between them are tied.
         slacks = np.cumsum((corners.at(order) - wanted)[order])[:-1]
         steps = 1 - prices[order][1:] / prices[order][:-1]
-        binds = steps > np.maximum(slacks, 0) / np.maximum(wanted[order][1:], wanted[order][:-1])
+        binds = steps > np.abs(slacks) / np.maximum(wanted[order][1:], wanted[order][:-1])
         groups, ties = (np.append(0, np.cumsum(parts))[np.argsort(order)] for parts in (binds, binds | (steps > TIE)))
         prices = (np.bincount(ties, prices * wanted) / np.bincount(ties, wanted))[ties]
 
         tol = max(self._settings.tol / 4, relaxed.error)
         mixture, lacks = nearest_mixture(corners, wanted, order, groups, tol)
+        next_order = np.lexsort((np.argsort(order), -lacks, groups))
+        violation = float(np.max(np.cumsum((wanted - corners.at(next_order))[next_order]) / wanted[next_order]))
         if self._mean.alpha == np.inf:
             Q, mixture = self._topped_up(Q, mixture, wanted, prices, tol)
-        next_order = np.lexsort((np.argsort(order), -lacks, groups))
-        return Attempt(Q, mixture, self._mean.of(mixture.rates), prices, next_order, relaxed)
+        return Attempt(Q, mixture, self._mean.of(mixture.rates), prices, next_order, violation, relaxed)
 
     def _topped_up(self, Q: Array, mixture: Mixture, wanted: Array, prices: Array, tol: float) -> tuple[Array, Mixture]:
         """A user that costs next to nothing is resolved last, yet sets the minimum. A little more power mends that."""

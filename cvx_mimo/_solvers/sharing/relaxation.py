@@ -8,8 +8,12 @@ import numpy as np
 from cvx_mimo._core.arrays import Array
 from cvx_mimo._core.fairness import Mean
 from cvx_mimo._core.problem import Problem
-from cvx_mimo._solvers.interior_point.method import Demands, NewtonSystem, Point, Program, points
+from cvx_mimo._solvers.interior_point.cone import ScaledPair
+from cvx_mimo._solvers.interior_point.method import TO_BOUNDARY, Demands, NewtonSystem, Point, Program, points
 from cvx_mimo._solvers.interior_point.part import Part, for_all_users
+
+
+FULL_STEP = 1 - TO_BOUNDARY  # what a step leaves of the imbalance, which is known only at the point before
 
 
 class Relaxed(NamedTuple):
@@ -21,12 +25,12 @@ class Relaxed(NamedTuple):
     rates: Array
     point: Point
     system: NewtonSystem
-    has_budget: bool
+    part: Part
 
     @property
     def error(self) -> float:
         """Roughly how far the mean of `rates` is from that optimum, relatively."""
-        return self.point.gap
+        return max(self.point.gap, FULL_STEP * self.system.imbalance)
 
     @property
     def Q(self) -> Array:
@@ -37,13 +41,22 @@ class Relaxed(NamedTuple):
         """Each user's is the sum of the multipliers of the sets that hold it."""
         return np.asarray(self.point.multipliers[-len(self.sets) :] @ self.sets)
 
+    def in_order(self, order: Array) -> Point:
+        """The point, for a relaxation with the users in another order. The n-th set takes over from the n-th."""
+        pair, slacks, multipliers, y = self.point
+        places = np.argsort(self.order)[order]
+        rows = np.arange(len(slacks))
+        rows[: len(self.part.capped)] = np.argsort(np.argsort(places)[self.part.capped])
+        return Point(ScaledPair(pair.R[:, places], pair.levels[:, places]), slacks[rows], multipliers[rows], y)
+
     def curvature(self) -> Array:
-        """How `prices`, and then minus the price of power, change with further rates and with the power."""
+        """For max-min: the Hessian, in the rates and the power, of the share by which they are out of reach."""
         count, users = self.sets.shape
         rises = np.zeros((len(self.point.slacks), users + 1))
         rises[-count:, :users] = -1.0 * self.sets
-        rises[-count - 1, users] = self.has_budget / self.problem.spendable
-        return np.asarray(rises.T @ self.system.sensitivity() @ rises)
+        rises[-count - 1, users] = self.part.has_budget / self.problem.spendable
+        normal = self.point.multipliers @ rises  # the method maximises a logarithm, whose own curvature is along this
+        return np.asarray(rises.T @ self.system.sensitivity() @ rises - np.outer(normal, normal))
 
 
 def nested_sets(order: Array) -> Array:
@@ -51,13 +64,14 @@ def nested_sets(order: Array) -> Array:
     return np.tri(len(order), dtype=bool)[:, np.argsort(order)]
 
 
-def relaxations(problem: Problem, mean: Mean, sets: Array, order: Array) -> Iterator[Relaxed]:
-    """One for each Newton step. Every user must be able to get a rate."""
+def relaxations(problem: Problem, mean: Mean, sets: Array, order: Array, near: Relaxed | None) -> Iterator[Relaxed]:
+    """One for each Newton step, from `near` if that has as many sets. Every user must be able to get a rate."""
     part, loads = Part.of(problem, order), 1.0 * sets
     is_max_min = mean.alpha == np.inf
     # For max-min the only unknown is the common level.
     demands = Demands(loads @ mean.weights[:, None], Mean(1.0, np.ones(1))) if is_max_min else Demands(loads, mean)
     program = Program(part.H, sets[:, order], np.zeros(len(sets)), part.rows, part.bounds, demands)
-    for point, system in points(program, part.powers):
+    is_warm = near is not None and len(near.sets) == len(sets)
+    for point, system in points(program, near.in_order(order) if near and is_warm else part.powers):
         rates = point.y * mean.weights if is_max_min else point.y
-        yield Relaxed(problem, sets, order, rates, point, system, part.has_budget)
+        yield Relaxed(problem, sets, order, rates, point, system, part)

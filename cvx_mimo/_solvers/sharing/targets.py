@@ -25,13 +25,13 @@ def solve(problem: Problem, targets: Array, settings: Settings) -> Sharing:
     """The power of `problem` is ignored. A search that is cut short ends at too little power, never at too much."""
     fairest.require_room(problem.H[:, targets > 0].shape)
     monitor = Monitor(settings, "least power", MAX_POWERS, columns=("power", "share of targets"))
-    gains = squared(problem.H).sum(axis=(0, 2, 3))
-    prices = np.divide(1, gains, out=np.zeros(len(gains)), where=targets > 0)  # at low SNR, these are nearly right
-    proof = solve_problem(problem._replace(power=0.0, weights=prices), Settings())
-    order = np.argsort(-prices, kind="stable")
-    found = Sharing(proof.problem, proof.Q, order[None], np.ones(1), 0 * targets, 0, 0, proof, "optimal", 0, fairest.NAME)
+    found = fairest.idle(problem._replace(power=0.0))
     if not targets.any():
         return found._replace(least_power=0.0)
+    gains = squared(problem.H).sum(axis=(0, 2, 3))
+    prices = np.divide(1, gains, out=np.zeros(len(gains)), where=targets > 0)  # at low SNR, these are nearly right
+    proof = solve_problem(found.problem._replace(weights=prices), Settings())
+    found = found._replace(orders=np.argsort(-prices, kind="stable")[None], value=0.0, upper_bound=0.0, proof=proof)
 
     least, steps, tol = 0.0, 0, np.inf
     status: Status | None = None

@@ -1,0 +1,167 @@
+"""The subproblem of one `RateRegion`.
+
+Any prices w give the cut ``w · r ≤ g(w, P)``, where g is the best weighted rate; cuts.py bounds that at every power. A
+visit solves max-min along the master's rates, whose prices give the cut that touches the region on that ray.
+"""
+
+import numpy as np
+
+from cvx_mimo._core.arrays import Array
+from cvx_mimo._core.fairness import Mean
+from cvx_mimo._core.problem import Problem
+from cvx_mimo._core.rate import Rate
+from cvx_mimo._core.solution import Settings, Sharing, Solution
+from cvx_mimo._inputs.problem import read_problem
+from cvx_mimo._plugin.embed.cones import Sparse
+from cvx_mimo._plugin.embed.cuts import LADDER, NEAR_CEILING, SHORT_LADDER, Cuts, power_range
+from cvx_mimo._plugin.embed.subproblem import Approximation, Visit
+from cvx_mimo._plugin.formulation import typical_power
+from cvx_mimo._solvers.router import solve_each
+from cvx_mimo._solvers.sharing import fairest
+
+import os
+EXP = lambda k, d: float(os.environ.get(k, d))
+
+SCHEDULE_TOL_FACTOR = 10  # a schedule's gap enters the answer once, and so may be wider than a cut's
+NEW_POWER = 1.5  # a power that has changed by this factor gets its own cuts for the single users and their sum
+KINK = EXP("KINK", 1e2)  # a relative curvature past this is an edge of the region, which only cuts can describe
+BESIDE = 1e-5  # relatively: where caps may make a kink in the power, a bound takes a solve on each side
+THRESHOLD_STEPS = 8
+
+
+class Region:
+    """A `Subproblem` whose v is each user's rate, and then the power."""
+
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        self._problem, self._settings = problem, settings._replace(max_iters=fairest.PROOF_ITERATIONS)
+        self._users = problem.H.shape[1]
+        self._most = np.inf if problem.caps is None else float(problem.caps.sum())
+        self._negligible, self._ceiling = power_range(problem.H.size, problem.channels.energy)
+        self._solves: list[Solution] = []  # one for each cut
+        self._newest = 0  # the cut at the last visit
+        self._power = self._base_power = min(typical_power(problem.channels) * len(problem.H), self._most)
+        self._order: Array | None = None
+        self._boundary, self._curvature = np.zeros(self._users + 1), np.zeros((self._users + 1,) * 2)
+
+        gains = np.linalg.norm(problem.H, 2, axis=(2, 3)).max(axis=0) ** 2
+        self._solves += self._solve([np.divide(1, gains, out=np.ones(self._users), where=gains > 0)], 0.0)
+        alone = np.array([solution.value for solution in self._add_base_cuts()[: self._users]])
+        self._guess = np.append(np.where(alone > 0, alone, 1) / np.sqrt(self._users), self._power or 1.0)
+
+    def guess(self) -> Array:
+        return self._guess
+
+    def approximate(self, units: Array, unlimited: Array, duals: Array | None = None) -> Approximation:
+        prices = np.array([solution.problem.weights for solution in self._solves])
+        cuts = Cuts(*(row.T for row in _cuts_of(self._solves)))
+        own, everyone = cuts.power[0], np.arange(len(prices))
+        moved = np.flatnonzero(np.abs(own - self._power) > 0.1 * self._power)
+        rungs = np.minimum((LADDER if duals is None else SHORT_LADDER) * units[-1], self._most)
+        which = np.concatenate([everyone, moved, np.full(len(rungs), self._newest)])
+        powers = np.concatenate([np.full(len(own), self._power), own[moved], rungs])
+        values, slopes = Cuts(*(row[0, which] for row in cuts)).at(powers)
+
+        is_kept = ~prices[which][:, unlimited[:-1]].any(axis=1)
+        A, b = np.column_stack([-prices[which], slopes])[is_kept], (values - slopes * powers)[is_kept]
+        signs, ends = np.array([[1, 0], [-1, min(self._most, self._ceiling)]])[: 2 - unlimited[-1]].T
+        A, b = np.vstack([A, np.outer(signs, np.eye(self._users + 1)[-1])]), np.append(b, ends)
+        worth = 0.0 if duals is None else np.maximum(-duals[:-1], 0) @ self._boundary[:-1]
+        return Approximation(Sparse(A), b, Sparse(worth * self._curvature))
+
+    def visit(self, v: Array, duals: Array | None = None) -> Visit:
+        self._power = 0.0 if v[-1] < self._negligible else min(v[-1], self._ceiling, self._most)
+        if not self._base_power / NEW_POWER <= self._power <= self._base_power * NEW_POWER:
+            self._add_base_cuts()
+        wanted = np.where(self._problem.useful, np.maximum(v[:-1], 0), 0)
+        settings = self._settings._replace(tol=SCHEDULE_TOL_FACTOR * self._settings.tol, max_iters=None)
+        sharing, relaxed = fairest.solve_with_relaxation(self._at(self._power), Mean(np.inf, wanted), settings, self._order)
+        self._boundary, self._curvature = np.append(sharing.rates, self._power), np.zeros_like(self._curvature)
+        if relaxed is not None:
+            self._order = sharing.orders[sharing.shares.argmax()]
+            counted = np.flatnonzero(np.append(wanted, 1))
+            self._curvature[np.ix_(counted, counted)] = _without_kinks(relaxed.curvature(), self._boundary[counted])
+            self._newest = len(self._solves)
+            levels = np.unique(sharing.prices[sharing.prices > 0])[1:] if EXP("SUB", 1) else []
+            self._solves += self._solve([_with_thresholds(sharing), *(1.0 * (sharing.prices >= at) for at in levels)])
+        if duals is not None and (duals[:-1] < 0).any() and EXP("OWN", 1):
+            self._solves += self._solve([np.maximum(-duals[:-1], 0)])
+        return Visit(self._boundary, self._power > NEAR_CEILING * self._ceiling, [sharing])
+
+    def least_cost(self, duals: Array) -> tuple[float, Array]:
+        prices, power = np.maximum(-duals[:-1], 0), self._power
+        powers = [power] if self._problem.caps is None else [power * (1 - BESIDE), power, power * (1 + BESIDE)]
+        cuts = _cuts_of([solution for each in powers for solution in self._solve([prices], each)])
+        cost = -float(cuts.most_surplus(duals[-1:], np.zeros(1), np.array([self._most]))[0])
+        return cost, np.full(len(duals), cost == -np.inf)
+
+    @property
+    def floor(self) -> Array:
+        return np.zeros(self._users + 1)
+
+    @property
+    def open_ended(self) -> Array:
+        return np.append(np.zeros(self._users, bool), self._most == np.inf)
+
+    def freed_by(self, grown: Array) -> Array:
+        is_uncapped = True if self._problem.caps is None else self._problem.caps == np.inf
+        return np.append(self._problem.useful & is_uncapped, True) & grown[-1]
+
+    def write(self, answer: list[Sharing], duals: Array) -> list[Sharing]:
+        (proof,) = self._solve([np.maximum(-duals[:-1], 0)], answer[0].problem.power)
+        return [answer[0]._replace(proof=proof)]
+
+    def _at(self, power: float, prices: Array | None = None) -> Problem:
+        return read_problem(self._problem.channels, power, prices, self._problem.caps)
+
+    def _solve(self, price_lists: list[Array], power: float | None = None) -> list[Solution]:
+        problems = [self._at(self._power if power is None else power, prices) for prices in price_lists]
+        return solve_each(problems, self._settings, [None] * len(problems))
+
+    def _add_base_cuts(self) -> list[Solution]:
+        self._base_power = self._power
+        solves = self._solve([*np.eye(self._users), np.ones(self._users)])
+        self._solves += solves
+        self._newest = len(self._solves) - 1
+        return solves
+
+
+def _cuts_of(solves: list[Solution]) -> Cuts:
+    """A row for each solve, in one column."""
+    streams = [each.problem.channels.most_weighted_streams(each.problem.weights) for each in solves]
+    proofs = np.array([(each.problem.power, each.upper_bound, each.marginal) for each in solves])
+    return Cuts.of(*np.column_stack([proofs, streams]).T[..., None])
+
+
+def _without_kinks(curvature: Array, sizes: Array) -> Array:
+    """Semidefinite, and no larger than `KINK` when each entry counts in its own size."""
+    scale = np.outer(sizes, sizes)
+    if not scale.all():
+        return np.zeros_like(curvature)
+    values, vectors = np.linalg.eigh(scale * (curvature + curvature.T) / 2)
+    values = values.clip(0, KINK) if EXP("CLIP", 1) else np.where(values > KINK, 0, values.clip(0))
+    return np.asarray((vectors * values) @ vectors.T / scale)
+
+
+def _with_thresholds(sharing: Sharing) -> Array:
+    """The prices, with each idle user's raised to nearly where it would get power. At zero, its rate would seem free."""
+    problem, marginal = sharing.problem, sharing.proof.marginal
+    prices, idle = sharing.prices.copy(), np.flatnonzero(problem.useful & (sharing.prices == 0))
+    if not len(idle) or not marginal:
+        return prices
+
+    def excess(logs: Array) -> Array:
+        prices[idle] = np.exp(logs)
+        slopes = np.linalg.eigvalsh(Rate.at(problem.H, prices, sharing.Q).gradient[:, idle])[..., -1].max(axis=0)
+        return np.log(slopes / marginal)
+
+    # A user's slope is convex in its price and zero at zero, so the logarithm of one rises at least as fast as the other's.
+    logs, steepness = np.full(len(idle), np.log(prices.max())), np.ones(len(idle))
+    error = excess(logs)
+    for _ in range(THRESHOLD_STEPS):
+        if np.abs(error).max() < 1e-4:
+            break
+        step = -error / steepness
+        logs, before, error = logs + step, error, excess(logs + step)
+        steepness = np.maximum((error - before) / np.where(np.abs(step) > 1e-9, step, np.inf), 1)
+    prices[idle] = np.exp(logs - np.maximum(error, 0))
+    return prices

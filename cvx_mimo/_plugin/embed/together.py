@@ -1,0 +1,61 @@
+"""Several subproblems as one."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from cvx_mimo._core.arrays import Array
+from cvx_mimo._plugin.embed.subproblem import Approximation, Subproblem, Visit
+
+
+class Together:
+    """A `Subproblem` whose v is each part's in turn. Each part's answer is a list, and those are joined too."""
+
+    def __init__(self, parts: Sequence[Subproblem]) -> None:
+        self._parts = parts
+        self._ends = np.cumsum([len(part.floor) for part in parts])[:-1]
+        self._answer_counts: list[int] = []
+
+    def guess(self) -> Array:
+        return np.concatenate([part.guess() for part in self._parts])
+
+    def approximate(self, units: Array, unlimited: Array, duals: Array | None = None) -> Approximation:
+        A, b, curvature = zip(*(part.approximate(*own) for part, own in self._split(units, unlimited, duals)), strict=True)
+        return Approximation(_block_diagonal(A), np.concatenate(b), _block_diagonal(curvature))
+
+    def visit(self, v: Array, duals: Array | None = None) -> Visit:
+        attained, at_ceiling, answers = zip(*(part.visit(*own) for part, own in self._split(v, duals)), strict=True)
+        self._answer_counts = list(map(len, answers))
+        return Visit(np.concatenate(attained), any(at_ceiling), [each for answer in answers for each in answer])
+
+    def least_cost(self, duals: Array) -> tuple[float, Array]:
+        costs, masks = zip(*(part.least_cost(*own) for part, own in self._split(duals)), strict=True)
+        return sum(costs), np.concatenate(masks)
+
+    @property
+    def floor(self) -> Array:
+        return np.concatenate([part.floor for part in self._parts])
+
+    @property
+    def open_ended(self) -> Array:
+        return np.concatenate([part.open_ended for part in self._parts])
+
+    def freed_by(self, grown: Array) -> Array:
+        return np.concatenate([part.freed_by(*own) for part, own in self._split(grown)])
+
+    def write(self, answer: list[Any], duals: Array) -> list[Any]:
+        written: list[Any] = []
+        for (part, own), count in zip(self._split(duals), self._answer_counts, strict=True):
+            written += part.write(answer[len(written) : len(written) + count], *own)
+        return written
+
+    def _split(self, *vectors: Array | None) -> list[tuple[Subproblem, tuple[Any, ...]]]:
+        """Each part, with its piece of each vector."""
+        pieces = [[None] * len(self._parts) if each is None else np.split(each, self._ends) for each in vectors]
+        return list(zip(self._parts, zip(*pieces, strict=True), strict=True))
+
+
+def _block_diagonal(blocks: Sequence[Any]) -> Any:
+    return scipy.sparse.block_diag(blocks, format="csr")

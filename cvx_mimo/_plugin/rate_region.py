@@ -1,0 +1,88 @@
+"""``cm.RateRegion``."""
+
+from __future__ import annotations
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cvx_mimo._api.hints import PerUser
+from cvx_mimo._api.schedule import Schedule, schedule_of
+from cvx_mimo._core.fairness import Mean
+from cvx_mimo._core.solution import Settings
+from cvx_mimo._inputs.channels import read_channels
+from cvx_mimo._inputs.problem import read_problem
+from cvx_mimo._plugin import compat
+from cvx_mimo._plugin.formulation import Formulation
+from cvx_mimo._plugin.parameters import value_of
+from cvx_mimo._plugin.region_atom import LeastPower, RegionData
+from cvx_mimo._solvers.sharing import fairest
+
+
+class RateRegion:
+    r"""The rates that a cell's users can have together, as a set for any convex model.
+
+    .. math:: \sum_{k \in A} r_k \le \log\det\Big(I + \sum_{k \in A} H_k^H Q_k H_k / \sigma_k^2\Big)
+        \quad \text{for every set } A, \quad \sum_k \operatorname{tr} Q_k \le P
+
+    ``method="cgp"`` needs only a few of those sets. A conic solver gets them all, and so takes at most 8 users.
+
+    Args:
+        H: Downlink channels, ``(users, rx, tx)`` or a sequence of ``(rx_k, tx)`` matrices.
+        power: The total power: a number, a Parameter, or a concave expression. May be None with `user_power`.
+        noise: The noise power: a scalar, or one value for each user.
+        noise_cov: One noise covariance for each user, instead of `noise`.
+        user_power: A cap on each user's ``tr Q_k``, for a real uplink.
+        tones: Whether H is ``(tones, users, rx, tx)``, as for `solve_tones`. Rates and powers are then totals.
+        nominal_power: For a variable power, a guess at it. Conic solvers are most accurate near it.
+
+    Attributes:
+        rates: A nonnegative variable ``(users,)``, in nats.
+        constraints: A list for the model, which says that `rates` can be had at `power`. The dual of its first entry is
+            what the objective gains from a unit of power.
+
+    Raises:
+        ValueError: If an argument is bad, or there are over 256 users.
+        TypeError: If an argument does not hold numbers.
+
+    Example:
+        >>> cell = cm.RateRegion([[[1.0]], [[0.5]]], 6.0)
+        >>> prob = cp.Problem(cp.Maximize(cell.rates[0]), [cell.rates[1] >= np.log(2), *cell.constraints])
+        >>> round(prob.solve(method="cgp") / np.log(2), 6), cell.schedule.orders.tolist()
+        (1.0, [[1, 0]])
+    """
+
+    def __init__(
+        self,
+        H: PerUser,
+        power: float | cp.Expression | None,
+        *,
+        noise: ArrayLike = 1.0,
+        noise_cov: PerUser | None = None,
+        user_power: ArrayLike | None = None,
+        tones: bool = False,
+        nominal_power: float | None = None,
+    ) -> None:
+        channels = read_channels(H, noise, noise_cov, toned=tones)
+        fairest.require_room(channels.H.shape)
+        given = Formulation(channels, power, None, user_power, nominal_power)
+        self._power, self._region = given.power, RegionData(given.data, given.unit)
+        self.rates = cp.Variable(channels.H.shape[1], nonneg=True)
+        least_power = LeastPower(self.rates, self._region) / given.unit
+        self.constraints: list[cp.Constraint] = [compat.at_most(least_power, given.power, given.unit)]
+
+    @property
+    def schedule(self) -> Schedule | None:
+        """How to attain ``rates.value``; None before a solve. After ``"cgp"``, its prices are the model's duals."""
+        if self.rates.value is None:
+            return None
+        if self._region.held is not None and np.array_equal(self._region.held[0], self.rates.value):
+            return schedule_of(self._region.held[1])
+        channels, _, _, caps = self._region.problem
+        problem = read_problem(channels, max(float(value_of(self._power)), 0.0), None, caps)
+        sharing = fairest.solve(problem, Mean(np.inf, self._region.wanted(self.rates.value)), Settings(tol=1e-6))
+        power_dual = self.constraints[0].dual_value
+        return schedule_of(sharing, price_unit=sharing.proof.marginal / power_dual if power_dual else 1.0)
+
+    def __repr__(self) -> str:
+        return f"RateRegion({self.rates.size} users)"
