@@ -25,11 +25,12 @@ MAX_CHAINS = 4  # of sets that are kept while the bound does not fall
 
 COARSEST_LOOK = 1e-5  # the largest error at which a relaxation's prices show the ties
 FEW_USERS = 5  # past these, that error shrinks with the square of their number
-IDLE_ROUNDS = 2  # in which the bound does not fall, before old sets are kept
+IDLE_ROUNDS, IDLE_FALL = 3, 1e-5  # after so many rounds in which the bound falls by less, old sets are kept
+FAINT = 0.01  # nats a tone, for all users together
 WARM_ERROR = 1e-2  # a new order starts from the last one's point at this error, which is still well inside
 CLEARLY = 5.0  # a violation of this many times the error, and this share of the shortfall, is the order's fault
-TIE = 1e-5  # prices this close, relatively, become equal if the limit between them is slack
-TOP_UPS = 6
+LOOSE = 1e-3  # of a rate: a limit with more slack does not bind, however the prices beside it compare
+REBALANCINGS = 8
 PROOF_ITERATIONS = 200
 FINEST_TOL = 1e-13  # rounding error prevents a proof of less
 
@@ -160,9 +161,13 @@ class _Search:
                 next_look = relaxed.error / 10
             else:
                 return
-            # Sets that are dropped while the bound does not fall could come back for ever.
-            idle_rounds = 0 if relaxed_value < ceiling * (1 - relaxed.error) else idle_rounds + 1
-            kept = sets[:0] if idle_rounds < IDLE_ROUNDS else sets[~_are_among(sets, chain)][: MAX_CHAINS * len(order)]
+            # Sets that are dropped while the bound does not fall could come back for ever. That happens most where
+            # users hardly hear each other, and there each one's own limit is nearly all that matters.
+            idle_rounds += relaxed_value > ceiling * (1 - IDLE_FALL)
+            kept = sets[:0]
+            if idle_rounds >= IDLE_ROUNDS or relaxed.rates.sum() < FAINT * len(self._problem.H):
+                known = np.vstack([np.eye(len(order), dtype=bool), sets[sets.sum(axis=1) > 1]])
+                kept = known[~_are_among(known, chain)][: MAX_CHAINS * len(order)]
             sets, order, ceiling = np.vstack([chain, kept]), attempt.order, min(ceiling, relaxed_value)
 
     def _attempt(self, relaxed: Relaxed) -> Attempt:
@@ -172,32 +177,34 @@ class _Search:
         # Of a limit's slack and its multiplier, one tends to zero. Users with no binding limit between them are tied.
         slacks = np.cumsum((corners.at(order) - wanted)[order])[:-1]
         steps = 1 - prices[order][1:] / prices[order][:-1]
-        binds = steps > np.abs(slacks) / np.maximum(wanted[order][1:], wanted[order][:-1])
-        groups, ties = (np.append(0, np.cumsum(parts))[np.argsort(order)] for parts in (binds, binds | (steps > TIE)))
-        prices = (np.bincount(ties, prices * wanted) / np.bincount(ties, wanted))[ties]
+        binds = np.abs(slacks) < np.minimum(steps, LOOSE) * np.maximum(wanted[order][1:], wanted[order][:-1])
+        groups = np.append(0, np.cumsum(binds))[np.argsort(order)]
 
         tol = max(self._settings.tol / 4, relaxed.error)
         mixture, lacks = nearest_mixture(corners, wanted, order, groups, tol)
         next_order = np.lexsort((np.argsort(order), -lacks, groups))
         violation = float(np.max(np.cumsum((wanted - corners.at(next_order))[next_order]) / wanted[next_order]))
-        if self._mean.alpha == np.inf:
-            Q, mixture = self._topped_up(Q, mixture, wanted, prices, tol)
+        Q, mixture = self._rebalanced(Q, mixture, wanted, tol)
         return Attempt(Q, mixture, self._mean.of(mixture.rates), prices, next_order, violation, relaxed)
 
-    def _topped_up(self, Q: Array, mixture: Mixture, wanted: Array, prices: Array, tol: float) -> tuple[Array, Mixture]:
-        """A user that costs next to nothing is resolved last, yet sets the minimum. A little more power mends that."""
+    def _rebalanced(self, Q: Array, mixture: Mixture, wanted: Array, tol: float) -> tuple[Array, Mixture]:
+        """Scales each user's power towards its rate, as long as that helps.
+
+        It mends what the relaxation resolves last: users that cost next to nothing, or that hardly hear each other.
+        """
         H, power, caps = self._problem.H, self._problem.power, self._problem.caps
-        best = Q, mixture
-        for _ in range(TOP_UPS):
-            is_short = mixture.rates < (1 - 2 * tol) * wanted
-            lacks = np.where(is_short, wanted - mixture.rates, 0)
-            if not 0 < prices @ lacks < tol * (prices @ wanted) or not mixture.rates.all():
+        for _ in range(REBALANCINGS):
+            value = self._mean.of(mixture.rates)
+            if value >= (1 - tol) * self._mean.of(wanted) or not mixture.rates.all():
                 break
-            factors = np.where(is_short, np.expm1(lacks) / -np.expm1(-mixture.rates) + 1, 1)  # as for a single stream
-            Q = scaled_into_limits(Q * factors[:, None, None], power, caps)
-            mixture = mixture.at(Corners(H, Q))
-            best = max(best, (Q, mixture), key=lambda each: self._mean.of(each[1].rates))
-        return best
+            lacks = np.minimum(wanted - mixture.rates, 1)
+            factors = np.maximum(1 + np.expm1(lacks) / -np.expm1(-mixture.rates), 0)  # exact for a single stream
+            trial_Q = scaled_into_limits(Q * factors[:, None, None], power, caps)
+            trial = mixture.at(Corners(H, trial_Q))
+            if not self._mean.of(trial.rates) > value:
+                break
+            Q, mixture = trial_Q, trial
+        return Q, mixture
 
     def _at_equal_powers(self) -> Attempt:
         problem = self._problem
