@@ -3,9 +3,11 @@
 from measure import duration, publish, table, timed  # isort: skip
 
 import argparse
+import warnings
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 
+import cvxpy as cp
 import numpy as np
 from campaign import OUTCOMES, compile_engine
 from reference import awkward_limits, awkward_problem, interval, power_mean, schedule_rates
@@ -17,6 +19,8 @@ TOL, ROUNDING = 1e-6, 1e-9
 MOST_USERS, MOST_UNKNOWNS, MOST_TONES = 30, 256, 16
 DECIBELS = (-40, 60)
 AIMS = ["max-min", "proportional", "other alphas", "least power"]
+EMBEDDED, EMBEDDED_SHARE = "a model with a `RateRegion`", 0.25  # so many more solves
+TIME_LIMIT = 60.0  # seconds, for such a model
 
 
 def problem_of(seed):
@@ -71,6 +75,54 @@ def check_least(schedule, H, caps, targets, enough_power):
         assert worth(schedule.prices, H, less, caps) <= schedule.prices @ targets, "the prices prove nothing"
 
 
+def check_embedded(H, power, caps, weights, rng):
+    """Solves a model with a `RateRegion`, in any units, whose answer an array call gives. Returns the problem."""
+    shared, counts = {"user_power": caps, "tones": True}, weights > 0
+    fairest = cm.fair_rates(H, power, alpha=np.inf, weights=weights, **shared)
+    unit, p = 10 ** rng.uniform(-3, 8), cp.Variable()
+    cell = cm.RateRegion(H, p if rng.random() < 0.5 else power, **shared)
+    rates, limits = unit * cell.rates, [p <= power]
+    match rng.integers(5):
+        case 0:
+            aim, want = cp.min(rates[counts] / weights[counts]), unit * fairest.value
+        case 1:
+            aim, want = weights @ rates, unit * cm.solve_tones(H, power, weights=weights, user_power=caps).value
+        case 2:
+            aim = weights[counts] / weights.sum() @ cp.log(rates[counts] / (unit * fairest.rates[counts].min())) + 1
+            want = np.log(cm.fair_rates(H, power, weights=weights, **shared).value / fairest.rates[counts].min()) + 1
+        case 3:
+            cell, targets = cm.RateRegion(H, p, **shared), 0.9 * fairest.value * weights
+            aim, limits = -p, [unit * cell.rates >= unit * targets]
+            want = -cm.min_power(H, rates=targets, **shared).power
+        case _:
+            aim, want = cp.sum(rates), -np.inf
+            limits.append(rates >= unit * 1.001 * fairest.value * weights)
+    prob = cp.Problem(cp.Maximize(aim), limits + cell.constraints)
+    prob.solve(method="cgp", time_limit=TIME_LIMIT)
+    if prob.status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
+        assert np.isclose(prob.value, want, rtol=2 * TOL, atol=0), f"{prob.value} for {want}"
+    if prob.status == cp.OPTIMAL:
+        assert np.all(attained(cell.schedule, H, caps) >= cell.rates.value * (1 - TOL)), "the rates are not attained"
+    return prob
+
+
+def attempt_embedded(seed):
+    _, *problem = problem_of(seed)
+    seconds = 0.0
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            prob = check_embedded(*problem)
+        outcome = "certified" if prob.status in (cp.OPTIMAL, cp.INFEASIBLE) else "not certified"
+        seconds, fault = prob.solver_stats.solve_time, prob.status
+    except (cm.StructureError, cp.SolverError) as refusal:
+        outcome, fault = "not certified", repr(refusal)
+    except Exception as error:
+        outcome, fault = "false claim" if isinstance(error, AssertionError) else "error", repr(error)
+    if outcome != "certified":
+        print(f"seed {seed}, {EMBEDDED}, {problem[0].shape}: {outcome} in {seconds:.1f} s, {fault}", flush=True)
+    return EMBEDDED, outcome, seconds
+
+
 def attempt(seed):
     """The aim, how the solve ended, and its seconds."""
     aim, H, power, caps, weights, rng = problem_of(seed)
@@ -86,9 +138,10 @@ def attempt(seed):
     else:
         outcome, fault = "certified" if schedule.status == "optimal" else "not certified", repr(schedule)
         try:
-            check_least(schedule, H, caps, targets, power) if aim == "least power" else check_fair(
-                schedule, H, caps, alpha, weights
-            )
+            if aim == "least power":
+                check_least(schedule, H, caps, targets, power)
+            else:
+                check_fair(schedule, H, caps, alpha, weights)
         except AssertionError as error:
             outcome, fault = "false claim", repr(error)
     if outcome != "certified":
@@ -103,10 +156,12 @@ def main():
     options = parser.parse_args()
     compile_engine()
     with ProcessPoolExecutor(initializer=compile_engine) as pool:
-        runs = pool.map(attempt, range(options.first_seed, options.first_seed + options.count), chunksize=10)
-        runs = list(tqdm(runs, total=options.count, disable=None))
+        seeds = range(options.first_seed, options.first_seed + options.count)
+        runs = list(tqdm(pool.map(attempt, seeds), total=len(seeds), disable=None))
+        seeds = seeds[: round(EMBEDDED_SHARE * len(seeds))]
+        runs += tqdm(pool.map(attempt_embedded, seeds), total=len(seeds), disable=None)
     rows = []
-    for aim in AIMS:
+    for aim in [*AIMS, EMBEDDED]:
         outcomes, seconds = zip(*(run[1:] for run in runs if run[0] == aim), strict=True)
         tally = Counter(outcomes)
         counts = [len(outcomes), *(tally[outcome] for outcome in OUTCOMES)]

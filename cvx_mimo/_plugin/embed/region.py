@@ -19,12 +19,9 @@ from cvx_mimo._plugin.formulation import typical_power
 from cvx_mimo._solvers.router import solve_each
 from cvx_mimo._solvers.sharing import fairest
 
-import os
-EXP = lambda k, d: float(os.environ.get(k, d))
-
 SCHEDULE_TOL_FACTOR = 10  # a schedule's gap enters the answer once, and so may be wider than a cut's
 NEW_POWER = 1.5  # a power that has changed by this factor gets its own cuts for the single users and their sum
-KINK = EXP("KINK", 1e2)  # a relative curvature past this is an edge of the region, which only cuts can describe
+KINK = 1e2  # a relative curvature past this is an edge of the region, which only cuts can describe
 BESIDE = 1e-5  # relatively: where caps may make a kink in the power, a bound takes a solve on each side
 THRESHOLD_STEPS = 8
 
@@ -81,9 +78,9 @@ class Region:
             counted = np.flatnonzero(np.append(wanted, 1))
             self._curvature[np.ix_(counted, counted)] = _without_kinks(relaxed.curvature(), self._boundary[counted])
             self._newest = len(self._solves)
-            levels = np.unique(sharing.prices[sharing.prices > 0])[1:] if EXP("SUB", 1) else []
+            levels = np.unique(sharing.prices[sharing.prices > 0])[1:]
             self._solves += self._solve([_with_thresholds(sharing), *(1.0 * (sharing.prices >= at) for at in levels)])
-        if duals is not None and (duals[:-1] < 0).any() and EXP("OWN", 1):
+        if duals is not None and (duals[:-1] < 0).any():
             self._solves += self._solve([np.maximum(-duals[:-1], 0)])
         return Visit(self._boundary, self._power > NEAR_CEILING * self._ceiling, [sharing])
 
@@ -138,8 +135,7 @@ def _without_kinks(curvature: Array, sizes: Array) -> Array:
     if not scale.all():
         return np.zeros_like(curvature)
     values, vectors = np.linalg.eigh(scale * (curvature + curvature.T) / 2)
-    values = values.clip(0, KINK) if EXP("CLIP", 1) else np.where(values > KINK, 0, values.clip(0))
-    return np.asarray((vectors * values) @ vectors.T / scale)
+    return np.asarray((vectors * values.clip(0, KINK)) @ vectors.T / scale)
 
 
 def _with_thresholds(sharing: Sharing) -> Array:

@@ -140,8 +140,10 @@ class _Search:
         if self._problem.spendable == 0 or self._monitor.limit_reached(0):
             return
         while True:
-            # More users have smaller steps between their prices, and ties must stand out from those.
-            next_look = max(min(tol, COARSEST_LOOK) / 2 / max(len(order) / FEW_USERS, 1) ** 2, FINEST_TOL)
+            # More users have smaller steps between their prices, and ties must stand out from those. After a round
+            # that gained nothing, the fault may have been the error's and not the order's.
+            next_look = min(tol, COARSEST_LOOK) / 2 / max(len(order) / FEW_USERS, 1) ** 2
+            next_look = max(next_look * 0.1**idle_rounds, FINEST_TOL)
             for relaxed in relaxations(self._problem, self._mean, sets, order, warm_start):
                 self.steps += 1
                 warm_start = relaxed if relaxed.error > WARM_ERROR else warm_start
