@@ -95,6 +95,17 @@ def textbook(H, power, weights=None):
     return cp.Problem(cp.Maximize(rate), [budget, *(q >> 0 for q in Q)])
 
 
+def by_subsets(H, power):
+    """Each user's rate, and the limits of the capacity region as a textbook writes them."""
+    Q, rates = [cp.Variable((len(h), len(h)), hermitian=True) for h in H], cp.Variable(len(H), nonneg=True)
+    limits = [q >> 0 for q in Q] + [sum(cp.real(cp.trace(q)) for q in Q) <= power]
+    for code in range(1, 2 ** len(H)):
+        users = [user for user in range(len(H)) if code >> user & 1]
+        signal = sum(dagger(H[user]) @ Q[user] @ H[user] for user in users)
+        limits.append(cp.sum(rates[users]) <= cp.log_det(np.eye(H[0].shape[1]) + signal))
+    return rates, limits
+
+
 def awkward_problem(rng):
     """Channels and a power of a random shape, rank, likeness and SNR, and the name of their kind."""
     users = int(np.exp(rng.uniform(0, np.log(300))))

@@ -19,7 +19,7 @@ TOL, ROUNDING = 1e-6, 1e-9
 MOST_USERS, MOST_UNKNOWNS, MOST_TONES = 30, 256, 16
 DECIBELS = (-40, 60)
 AIMS = ["max-min", "proportional", "other alphas", "least power"]
-EMBEDDED, EMBEDDED_SHARE = "a model with a `RateRegion`", 0.25  # so many more solves
+EMBEDDED, EMBEDDED_SHARE = "a model with a `RateRegion`", 0.1  # so many more solves
 TIME_LIMIT = 60.0  # seconds, for such a model
 
 

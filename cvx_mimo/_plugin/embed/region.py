@@ -4,6 +4,8 @@ Any prices w give the cut ``w · r ≤ g(w, P)``, where g is the best weighted r
 visit solves max-min along the master's rates, whose prices give the cut that touches the region on that ray.
 """
 
+import time
+
 import numpy as np
 
 from cvx_mimo._core.arrays import Array
@@ -18,8 +20,10 @@ from cvx_mimo._plugin.embed.subproblem import Approximation, Visit
 from cvx_mimo._plugin.formulation import typical_power
 from cvx_mimo._solvers.router import solve_each
 from cvx_mimo._solvers.sharing import fairest
+from cvx_mimo._solvers.sharing.relaxation import Relaxed
 
 SCHEDULE_TOL_FACTOR = 10  # a schedule's gap enters the answer once, and so may be wider than a cut's
+COARSEST_TOL = 1e-5
 NEW_POWER = 1.5  # a power that has changed by this factor gets its own cuts for the single users and their sum
 KINK = 1e2  # a relative curvature past this is an edge of the region, which only cuts can describe
 BESIDE = 1e-5  # relatively: where caps may make a kink in the power, a bound takes a solve on each side
@@ -29,9 +33,10 @@ THRESHOLD_STEPS = 8
 class Region:
     """A `Subproblem` whose v is each user's rate, and then the power."""
 
-    def __init__(self, problem: Problem, settings: Settings) -> None:
+    def __init__(self, problem: Problem, settings: Settings, deadline: float) -> None:
         self._problem, self._settings = problem, settings._replace(max_iters=fairest.PROOF_ITERATIONS)
-        self._users = problem.H.shape[1]
+        self._users, self._deadline = problem.H.shape[1], deadline
+        self._miss = 1.0  # by what share the last visit's rates were off the boundary
         self._most = np.inf if problem.caps is None else float(problem.caps.sum())
         self._negligible, self._ceiling = power_range(problem.H.size, problem.channels.energy)
         self._solves: list[Solution] = []  # one for each cut
@@ -70,8 +75,7 @@ class Region:
         if not self._base_power / NEW_POWER <= self._power <= self._base_power * NEW_POWER:
             self._add_base_cuts()
         wanted = np.where(self._problem.useful, np.maximum(v[:-1], 0), 0)
-        settings = self._settings._replace(tol=SCHEDULE_TOL_FACTOR * self._settings.tol, max_iters=None)
-        sharing, relaxed = fairest.solve_with_relaxation(self._at(self._power), Mean(np.inf, wanted), settings, self._order)
+        sharing, relaxed = self._along(wanted)
         self._boundary, self._curvature = np.append(sharing.rates, self._power), np.zeros_like(self._curvature)
         if relaxed is not None:
             self._order = sharing.orders[sharing.shares.argmax()]
@@ -106,6 +110,17 @@ class Region:
     def write(self, answer: list[Sharing], duals: Array) -> list[Sharing]:
         (proof,) = self._solve([np.maximum(-duals[:-1], 0)], answer[0].problem.power)
         return [answer[0]._replace(proof=proof)]
+
+    def _along(self, rates: Array) -> tuple[Sharing, Relaxed | None]:
+        """Max-min, only as accurately as the master's next step needs; but in full if that could decide the answer."""
+        finest = SCHEDULE_TOL_FACTOR * self._settings.tol
+        while True:
+            tol = max(min(self._miss**2, COARSEST_TOL), finest)
+            settings = Settings(tol=tol, time_limit=max(self._deadline - time.perf_counter(), 0))
+            found = fairest.solve_with_relaxation(self._at(self._power), Mean(np.inf, rates), settings, self._order)
+            self._miss = min(abs(1 - found[0].value), 1)
+            if tol == finest or self._miss > 10 * tol or found[0].status != "optimal":
+                return found
 
     def _at(self, power: float, prices: Array | None = None) -> Problem:
         return read_problem(self._problem.channels, power, prices, self._problem.caps)

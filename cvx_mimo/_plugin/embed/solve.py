@@ -32,7 +32,7 @@ def solve_larger(model: Model, settings: Settings, solver: Solver | None, starts
     term_settings = settings._replace(tol=term_tol, max_iters=None, time_limit=np.inf, verbose=False, start=None)
     parts: list[Subproblem] = [Capacities(model.terms, term_settings, starts)] if model.terms else []
     constant_rates = parts[0].visit(parts[0].guess()).attained if parts else np.zeros(0)
-    parts += [Region(atom.region.problem, term_settings) for atom, _ in model.structure.regions.values()]
+    parts += [Region(atom.region.problem, term_settings, deadline) for atom, _ in model.structure.regions.values()]
     subproblem = parts[0] if len(parts) == 1 else Together(parts)
     rest = Rest(model, constant_rates)
     has_integers = bool(len(rest.whole_columns))

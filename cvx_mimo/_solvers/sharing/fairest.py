@@ -30,7 +30,7 @@ FAINT = 0.01  # nats a tone, for all users together
 WARM_ERROR = 1e-2  # a new order starts from the last one's point at this error, which is still well inside
 CLEARLY = 5.0  # a violation of this many times the error, and this share of the shortfall, is the order's fault
 LOOSE = 1e-3  # of a rate: a limit with more slack does not bind, however the prices beside it compare
-REBALANCINGS = 8
+REBALANCINGS = 20
 PROOF_ITERATIONS = 200
 FINEST_TOL = 1e-13  # rounding error prevents a proof of less
 
@@ -156,10 +156,12 @@ class _Search:
                 yield attempt, shortfall + relaxed.error < 2 * tol
                 if must_stop:
                     return
-                chain = nested_sets(attempt.order)
-                is_wrong_order = attempt.violation > max(shortfall / CLEARLY, tol / 4, CLEARLY * relaxed.error)
-                if is_wrong_order and not _are_among(chain, sets).all():
+                chain, is_last = nested_sets(attempt.order), relaxed.error < FINEST_TOL
+                is_clear = is_last or attempt.violation > max(shortfall / CLEARLY, CLEARLY * relaxed.error)
+                if is_clear and attempt.violation > tol / 4 and not _are_among(chain, sets).all():
                     break
+                if is_last:
+                    return
                 next_look = relaxed.error / 10
             else:
                 return
