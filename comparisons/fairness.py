@@ -1,4 +1,4 @@
-"""Max-min rates against Clarabel on every subset of six users. Writes docs/speed.md, and the plot in docs/fairness.md."""
+"""Max-min rates against Clarabel on every subset of six users. Writes docs/speed.md, and draws fairness.png."""
 
 from measure import DOCS, best_time, duration, machine, peak_bytes, publish, rounded, run_examples, table, timed  # isort: skip
 
@@ -52,7 +52,9 @@ def main():
         fast = np.median([best_time(max_min, H, repeats=2) for H in draws])
         least = np.median([timed(cm.min_power, H, rates=max_min(H).value)[0] for H in draws])
         model = np.median([model_time(H) for H in draws])
-        rows.append([f"{users} users at {rx}×{tx}", duration(fast), rounded(slow / fast), duration(least), duration(model)])
+        rows.append(
+            [f"{users} users at {rx}×{tx}", duration(fast), rounded(slow / fast), duration(least), duration(model)]
+        )
     header = ["problem", "max-min", "times faster than Clarabel on 6 users", "least power", "a model with floors"]
     notes = f"Clarabel takes {duration(slow)}. For 8 users at 2×4, {on_tones(64)}; {on_tones(640)}."
     publish("speed.md", "fairness", f"{table(header, rows)}\n\n{notes}\n\n{machine()}")

@@ -85,7 +85,9 @@ class Schedule(Stored):
         if problem.caps is not None:
             raise ValueError(NO_DOWNLINK)
         designs = [downlink_precoders(problem.H, self._Q, order) for order in self.orders]
-        return tuple(Link(*link_fields(problem, *each, order)) for each, order in zip(designs, self.orders, strict=True))
+        return tuple(
+            Link(*link_fields(problem, *each, order)) for each, order in zip(designs, self.orders, strict=True)
+        )
 
     def __repr__(self) -> str:
         rates = f"{len(self.rates)} users at {self.rates.min():.4g} to {self.rates.max():.4g} nats"

@@ -118,7 +118,9 @@ def one_or_each(values: list[float] | None) -> Any:
 
 def limits(args: argparse.Namespace) -> dict[str, Any]:
     """Each call has its own default `tol`."""
-    return {"max_iters": args.max_iters, "time_limit": args.time_limit} | ({} if args.tol is None else {"tol": args.tol})
+    return {"max_iters": args.max_iters, "time_limit": args.time_limit} | (
+        {} if args.tol is None else {"tol": args.tol}
+    )
 
 
 def solver_options(args: argparse.Namespace) -> dict[str, Any]:

@@ -59,7 +59,11 @@ def run(args: argparse.Namespace, H: Any, leading: tuple[int, ...], entries: dic
 
 
 def _solve(args: argparse.Namespace, H: Any, noise: dict[str, Any]) -> Schedule:
-    shared = noise | {"user_power": arguments.one_or_each(args.user_power), "tones": args.tones, "verbose": args.verbose}
+    shared = noise | {
+        "user_power": arguments.one_or_each(args.user_power),
+        "tones": args.tones,
+        "verbose": args.verbose,
+    }
     shared |= arguments.limits(args)
     if args.rates is not None:
         return min_power(H, rates=arguments.one_or_each(args.rates), **shared)
@@ -81,7 +85,9 @@ def _designs(args: argparse.Namespace, schedules: list[Schedule], leading: tuple
     }
     if args.user_power is None:
         rx = designs["Q"].shape[-1]
-        designs["precoders"] = np.array([filled([_precoders(link, rx) for link in each.downlink()]) for each in schedules])
+        designs["precoders"] = np.array(
+            [filled([_precoders(link, rx) for link in each.downlink()]) for each in schedules]
+        )
     return {name: array.reshape(leading + array.shape[1:]) for name, array in designs.items()}
 
 

@@ -171,7 +171,9 @@ def _validate(args: argparse.Namespace, H: Any, entry: tuple[int, ...], problem:
 
 def _plot(args: argparse.Namespace, H: Any, result: Result, noise: dict[str, Any]) -> None:
     if args.plot_kind == "region":
-        region = capacity_region(H, args.power, user_power=arguments.one_or_each(args.user_power), tones=args.tones, **noise)
+        region = capacity_region(
+            H, args.power, user_power=arguments.one_or_each(args.user_power), tones=args.tones, **noise
+        )
         output.save_plot(args, lambda ax: plots.region(region, ax=ax))
     else:
         output.save_plot(args, lambda ax: getattr(plots, args.plot_kind)(result, ax=ax))

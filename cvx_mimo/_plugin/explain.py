@@ -43,4 +43,5 @@ def explain(prob: cp.Problem) -> str:
                 how = f"through a master problem (other variables: {len(others)}, constraints: {len(model.rest)})"
         except StructureError as error:
             return f'method="cgp" does not cover this model: {error}'
-    return "\n".join([f'method="cgp" solves this model {how}.', *(f"- {term.describe()}" for term in [*terms, *regions])])
+    lines = [term.describe() for term in terms] + [region.describe() for region in regions]
+    return "\n- ".join([f'method="cgp" solves this model {how}.', *lines])

@@ -49,7 +49,8 @@ def cgp(
     """What ``problem.solve(method="cgp", ...)`` runs. It sets the variables, the duals and the status.
 
     ``problem.solver_stats.extra_stats`` is then the `Result` of the model's capacity term, or a tuple of them if there
-    are several; a `RateRegion` has a `Schedule`. A status other than ``optimal``, ``infeasible`` or ``unbounded`` comes with a warning.
+    are several; a `RateRegion` has a `Schedule`. A status other than ``optimal``, ``infeasible`` or ``unbounded`` comes
+    with a warning.
 
     Args:
         problem: A `SumPowerMAC`, a hand-written capacity model, or a larger model that holds capacity terms.

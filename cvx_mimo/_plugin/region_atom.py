@@ -123,7 +123,7 @@ def canonicalize_region(
             rate, cones = conic_rate(tone.variable, tone.data._replace(weights=members), tone.coordinates, unit, solver)
             limit, constraints = limit + rate, constraints + cones
         constraints.append(members @ rates <= limit)
-    spent = sum(tone.traces for tone in tones)
+    spent = cp.sum(cp.vstack([tone.traces for tone in tones]), axis=0)
     if problem.caps is not None and (capped := np.flatnonzero(problem.caps < np.inf)).size:
         constraints.append(spent[capped] <= problem.caps[capped] / unit)
     return unit * cp.sum(spent), constraints

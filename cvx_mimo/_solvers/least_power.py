@@ -45,7 +45,7 @@ def reachable(problem: Problem, power: float, name: str) -> float:
 
 
 def power_for(solution: Solution, gain: float) -> float:
-    """No less power adds `gain` to the optimum, since that rises by at most ``n·log(1 + λ(P − P₀)/n)`` for n streams."""
+    """No less power adds `gain` to the optimum, which rises by at most ``n·log(1 + λ(P − P₀)/n)`` for n streams."""
     problem = solution.problem
     if not solution.marginal:
         return math.inf if gain > 0 else 0.0

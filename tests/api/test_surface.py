@@ -28,6 +28,8 @@ ITERATING = {
     "solve_batch": lambda **limits: cm.solve_batch(H[None], 10.0, **limits)[0],
     "solve_downlink": lambda **limits: cm.solve_downlink(H, antenna_power=[1, 2, 3, 4], **limits),
     "min_power": lambda **limits: cm.min_power(H, sum_rate=5.0, **limits),
+    "min_power(rates=)": lambda **limits: cm.min_power(H, rates=[1.0, 4.0], **limits),
+    "fair_rates": lambda **limits: cm.fair_rates(H, 10.0, **limits),
     "capacity_region": lambda **limits: cm.capacity_region(H, 10.0, points=5, **limits),
     "cgp": through_cvxpy,
 }
@@ -56,7 +58,7 @@ def test_every_field_is_described(kind):
         assert name.startswith("_") or member.__doc__, name
 
 
-@pytest.mark.filterwarnings("ignore:cgp ended", "ignore:some points")
+@pytest.mark.filterwarnings("ignore:cgp ended", "ignore:some points", "ignore:min_power ended")
 @pytest.mark.parametrize("name", ITERATING)
 def test_every_iterating_call_takes_the_same_limits(name, capsys):
     call = ITERATING[name]

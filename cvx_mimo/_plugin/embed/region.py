@@ -154,7 +154,7 @@ def _without_kinks(curvature: Array, sizes: Array) -> Array:
 
 
 def _with_thresholds(sharing: Sharing) -> Array:
-    """The prices, with each idle user's raised to nearly where it would get power. At zero, its rate would seem free."""
+    """The prices, with each idle user's raised to where it would get power. At zero, its rate would seem free."""
     problem, marginal = sharing.problem, sharing.proof.marginal
     prices, idle = sharing.prices.copy(), np.flatnonzero(problem.useful & (sharing.prices == 0))
     if not len(idle) or not marginal:
@@ -165,7 +165,7 @@ def _with_thresholds(sharing: Sharing) -> Array:
         slopes = np.linalg.eigvalsh(Rate.at(problem.H, prices, sharing.Q).gradient[:, idle])[..., -1].max(axis=0)
         return np.log(slopes / marginal)
 
-    # A user's slope is convex in its price and zero at zero, so the logarithm of one rises at least as fast as the other's.
+    # The secant method in logarithms. A slope is convex in its price and zero at zero, so the steepness is at least 1.
     logs, steepness = np.full(len(idle), np.log(prices.max())), np.ones(len(idle))
     error = excess(logs)
     for _ in range(THRESHOLD_STEPS):

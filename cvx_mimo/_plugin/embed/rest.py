@@ -71,7 +71,9 @@ class Rest:
                 value = values.get(variable.id, np.zeros(variable.shape))
                 variable.save_value(value if is_relaxed else _rounded(variable, value))
         self._model.write_values(self._model.parts_of(answers)[0])
-        return self._model.node_values(answers) | {key: values[bound.id] for key, bound in self._restated.epigraphs.items()}
+        return self._model.node_values(answers) | {
+            key: values[bound.id] for key, bound in self._restated.epigraphs.items()
+        }
 
     def score(self, x: Array, answers: Sequence[Solution | Sharing], is_relaxed: bool = False) -> Score:
         """Sets every variable of the model, and evaluates the model there. In a relaxation no integer is rounded."""
@@ -115,7 +117,9 @@ class Rest:
         excesses = []
         for key, (region, rates) in self._model.structure.regions.items():
             wanted = evaluation.of(rates).value
-            excesses.append((float(np.max((wanted - sharings[key].rates) / np.where(wanted > 0, wanted, np.inf))), region))
+            excesses.append(
+                (float(np.max((wanted - sharings[key].rates) / np.where(wanted > 0, wanted, np.inf))), region)
+            )
         for key, (atom, argument) in self._model.structure.capacity_atoms.items():
             powers = np.array([solutions[term].problem.power for term in self._model.outputs[key].terms])
             allowed, size = map(np.ravel, evaluation.of(argument))

@@ -78,7 +78,9 @@ class Restated:
     def __init__(self, model: Model, constant_rates: Array) -> None:
         """A ``cm.sum_capacity`` of a constant is a constant, and takes its value from `constant_rates`."""
         self._model, structure = model, model.structure
-        self.terms = cp.Variable(2 * len(model.terms) + sum(atom.args[0].size + 1 for atom, _ in structure.regions.values()))
+        self.terms = cp.Variable(
+            2 * len(model.terms) + sum(atom.args[0].size + 1 for atom, _ in structure.regions.values())
+        )
         self.epigraphs: dict[int, cp.Variable] = {}
         self._constraints: list[cp.Constraint] = []
         # One object for each id, without any integer entries.

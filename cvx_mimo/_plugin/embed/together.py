@@ -22,7 +22,9 @@ class Together:
         return np.concatenate([part.guess() for part in self._parts])
 
     def approximate(self, units: Array, unlimited: Array, duals: Array | None = None) -> Approximation:
-        A, b, curvature = zip(*(part.approximate(*own) for part, own in self._split(units, unlimited, duals)), strict=True)
+        A, b, curvature = zip(
+            *(part.approximate(*own) for part, own in self._split(units, unlimited, duals)), strict=True
+        )
         return Approximation(_block_diagonal(A), np.concatenate(b), _block_diagonal(curvature))
 
     def visit(self, v: Array, duals: Array | None = None) -> Visit:

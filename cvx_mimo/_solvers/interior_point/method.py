@@ -1,8 +1,8 @@
 """Mehrotra's predictor and corrector, from a start that need not meet the limits.
 
-It maximises ``Σ height · log_det + log mean(y)`` under rows ``A Q + C y + s = b``, or ``C y + s = log_det``. With ν their
-multipliers, it follows the points at which ``G + Z = Aᵀν``, ``Q Z = μ I``, ``s ν = μ`` and ``y Cᵀν = μ + θ``, as μ falls
-to zero. G is the gradient of the log_dets, weighted by their heights and multipliers, and θ each y's share in the mean.
+It maximises ``Σ height · log_det + log mean(y)`` under the rows ``A Q + s = b`` and ``C y + s = log_det``. With ν their
+multipliers, it follows the points at which ``G + Z = Aᵀν``, ``Q Z = μ I``, ``s ν = μ`` and ``y Cᵀν = μ + θ``, as μ
+falls to zero. G is the gradient of the log_dets under their heights and multipliers, and θ each y's share in the mean.
 """
 
 from collections.abc import Iterator
@@ -19,6 +19,7 @@ from cvx_mimo._solvers.interior_point.newton import LogDets, coordinates, matric
 TO_BOUNDARY = 0.98
 LEAST_CENTRING = 0.02
 FIRST_GAP = 4.0  # against what the first powers earn
+ALPHA_RAMP = 0.1
 MAX_STEPS = 100
 LEAST_GAP = 1e-15  # as a share of the objective, past which steps are only rounding error
 
@@ -31,7 +32,7 @@ class Demands(NamedTuple):
 
 
 class Program(NamedTuple):
-    """Maximise ``Σ_l heights_l · log_det(sets_l)``, and the log of the `demands`' mean, with ``tr(rows_i Q) ≤ bounds_i``."""
+    """Maximise ``Σ heights · log_det(sets)``, plus the log of a mean of `demands`, with ``tr(rows Q) ≤ bounds``."""
 
     H: Array
     sets: Array
@@ -126,8 +127,10 @@ class NewtonSystem:
         """Borders the matrix with the relative changes of y, and with the condition on y divided by its left side."""
         y, multipliers, mu = self._point.y, self._point.multipliers, self._point.mu
         loads = np.vstack([np.zeros((linear, len(y))), demands.loads * y])
-        self._shares, self._costs = demands.mean.shares(y), multipliers @ loads
-        bend = (1 - demands.mean.alpha) * self._shares / (self._shares + mu)
+        # A large alpha makes the shares jump with each step, so it is raised only as the gap falls.
+        mean = demands.mean._replace(alpha=min(demands.mean.alpha, max(1, ALPHA_RAMP / self._point.gap)))
+        self._shares, self._costs = mean.shares(y), multipliers @ loads
+        bend = (1 - mean.alpha) * self._shares / (self._shares + mu)
         curvature = np.diag(1 - bend) + np.outer(bend, self._shares)
         self._matrix = np.block([[self._matrix, -loads], [(loads / self._costs).T, curvature]])
         self.imbalance += float(np.abs(self._shares + mu - self._costs).sum())
@@ -139,7 +142,9 @@ class NewtonSystem:
         products = mu - slacks * multipliers - (0.0 if guess is None else guess.slacks * guess.multipliers)
         free = self._inverse((self._stationarity + coordinates(centring))[:, None])[:, 0]
         excess = self._row_values(free) + self._overspent + products / multipliers
-        changes = self._solve(np.append(excess, (self._shares + mu) / self._costs - 1)[:, None])[:, 0]
+        ratios = (self._shares + mu) / self._costs
+        wanted = np.where(ratios > 1, np.log(np.maximum(ratios, 1)), ratios - 1)  # a ratio may be huge
+        changes = self._solve(np.append(excess, wanted)[:, None])[:, 0]
         change, growth = changes[: len(slacks)], changes[len(slacks) :]
         X = matrices(free - change @ self._responses, pair.R)
         return Step(X, centring - X, (products - slacks * change) / multipliers, change, growth * y)

@@ -32,7 +32,9 @@ class Part(NamedTuple):
         if has_budget := bool((caps >= 1).any() or caps.sum() > 1 + 1e-12):
             spenders, bounds = np.vstack([spenders, np.ones(count)]), np.append(bounds, 1.0)
         powers = np.broadcast_to(_central_powers(caps, tones * rx)[:, None], (tones, count, rx))
-        return cls(H, spenders[None, :, :, None, None] * np.eye(rx), bounds, powers, np.flatnonzero(caps < 1), has_budget)
+        return cls(
+            H, spenders[None, :, :, None, None] * np.eye(rx), bounds, powers, np.flatnonzero(caps < 1), has_budget
+        )
 
 
 def for_all_users(problem: Problem, users: Array, part: Array) -> Array:

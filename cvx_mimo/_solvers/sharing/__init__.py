@@ -1,7 +1,7 @@
 """Rates for each user, which one Q attains by sharing time between encoding orders.
 
-Q attains r exactly if ``r(A) ≤ log det S_A`` for every set A of users. The limits that bind at an optimum are nested, so
-fairest.py repeats two steps:
+Q attains r exactly if ``r(A) ≤ log det S_A`` for every set A of users. The limits that bind at an optimum are nested,
+so fairest.py repeats two steps:
 
 1. relaxation.py solves the problem under only the nested sets of one order.
 2. mixture.py mixes orders to attain those rates. If it cannot, its shortfalls give a better order.

@@ -30,7 +30,6 @@ FAINT = 0.01  # nats a tone, for all users together
 WARM_ERROR = 1e-2  # a new order starts from the last one's point at this error, which is still well inside
 CLEARLY = 5.0  # a violation of this many times the error, and this share of the shortfall, is the order's fault
 LOOSE = 1e-3  # of a rate: a limit with more slack does not bind, however the prices beside it compare
-REBALANCINGS = 20
 PROOF_ITERATIONS = 200
 FINEST_TOL = 1e-13  # rounding error prevents a proof of less
 
@@ -192,22 +191,22 @@ class _Search:
         return Attempt(Q, mixture, self._mean.of(mixture.rates), prices, next_order, violation, relaxed)
 
     def _rebalanced(self, Q: Array, mixture: Mixture, wanted: Array, tol: float) -> tuple[Array, Mixture]:
-        """Scales each user's power towards its rate, as long as that helps.
+        """Scales each user's power towards its rate, as long as that halves the shortfall.
 
         It mends what the relaxation resolves last: users that cost next to nothing, or that hardly hear each other.
         """
         H, power, caps = self._problem.H, self._problem.power, self._problem.caps
-        for _ in range(REBALANCINGS):
-            value = self._mean.of(mixture.rates)
-            if value >= (1 - tol) * self._mean.of(wanted) or not mixture.rates.all():
+        goal, shortfall = self._mean.of(wanted), np.inf
+        while mixture.rates.all():
+            before, shortfall = shortfall, 1 - self._mean.of(mixture.rates) / goal
+            if not tol < shortfall < before / 2:
                 break
             lacks = np.minimum(wanted - mixture.rates, 1)
             factors = np.maximum(1 + np.expm1(lacks) / -np.expm1(-mixture.rates), 0)  # exact for a single stream
             trial_Q = scaled_into_limits(Q * factors[:, None, None], power, caps)
             trial = mixture.at(Corners(H, trial_Q))
-            if not self._mean.of(trial.rates) > value:
-                break
-            Q, mixture = trial_Q, trial
+            if self._mean.of(trial.rates) > self._mean.of(mixture.rates):
+                Q, mixture = trial_Q, trial
         return Q, mixture
 
     def _at_equal_powers(self) -> Attempt:

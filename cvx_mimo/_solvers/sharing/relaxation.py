@@ -12,7 +12,6 @@ from cvx_mimo._solvers.interior_point.cone import ScaledPair
 from cvx_mimo._solvers.interior_point.method import TO_BOUNDARY, Demands, NewtonSystem, Point, Program, points
 from cvx_mimo._solvers.interior_point.part import Part, for_all_users
 
-
 FULL_STEP = 1 - TO_BOUNDARY  # what a step leaves of the imbalance, which is known only at the point before
 
 
