@@ -143,6 +143,7 @@ class _Search:
             # that gained nothing, the fault may have been the error's and not the order's.
             next_look = min(tol, COARSEST_LOOK) / 2 / max(len(order) / FEW_USERS, 1) ** 2
             next_look = max(next_look * 0.1**idle_rounds, FINEST_TOL)
+            was_warm = warm_start is not None
             for relaxed in relaxations(self._problem, self._mean, sets, order, warm_start):
                 self.steps += 1
                 warm_start = relaxed if relaxed.error > WARM_ERROR else warm_start
@@ -162,8 +163,11 @@ class _Search:
                 if is_last:
                     return
                 next_look = relaxed.error / 10
-            else:
-                return
+            else:  # the method broke down
+                if not was_warm:
+                    return
+                warm_start = None
+                continue
             # Sets that are dropped while the bound does not fall could come back for ever. That happens most where
             # users hardly hear each other, and there each one's own limit is nearly all that matters.
             idle_rounds += relaxed_value > ceiling * (1 - IDLE_FALL)
