@@ -85,6 +85,14 @@ def test_regions_beside_other_terms():
     assert "cm.RateRegion: 2 users" in cm.explain(prob)
 
 
+def test_a_linear_objective_on_many_users_beside_another_term(rng):
+    channels, worth, p = gaussian(rng, 16, 1, 16), np.linspace(1, 2, 16), cp.Variable()
+    cell = cm.RateRegion(channels, 10.0)
+    prob = cp.Problem(cp.Maximize(worth @ cell.rates + cm.sum_capacity(H, p)), [p <= 3, *cell.constraints])
+    assert solved(prob) == approx(cm.solve(channels, 10.0, weights=worth).value + cm.solve(H, 3.0).value, rel=1e-7)
+    assert prob.solver_stats.num_iters <= 20
+
+
 def test_admission_with_booleans():
     cell, admitted = cm.RateRegion(H, 4.0), cp.Variable(3, boolean=True)
     fits = [code for code in np.ndindex(2, 2, 2) if cm.min_power(H, rates=1.6 * np.array(code)).power <= 4]

@@ -11,5 +11,6 @@ program (program.py, cones.py). rounds.py then repeats three steps:
 3. certificate.py tests the master's point and its duals. It sees neither the units nor the cuts, so a bad guess can
    cost rounds or a status, but cannot pass a wrong answer.
 
-integers.py runs those rounds for each assignment of the integers that may be the best.
+starts.py repeats them in other units if they prove nothing. integers.py runs those rounds for each assignment
+of the integers that may be the best.
 """

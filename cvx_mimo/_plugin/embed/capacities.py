@@ -72,6 +72,9 @@ class Capacities:
         A = Sparse((np.concatenate(entries), (np.concatenate(rows), np.concatenate(columns))), (len(b), 2 * count))
         return Approximation(A, b, curvature)
 
+    def hull(self, units: Array) -> None:
+        """Any power gives an attained point."""
+
     def visit(self, v: Array, duals: Array | None = None) -> Visit:
         powers = v[len(self._terms) :]
         powers = np.where(powers < self._negligible, 0, np.minimum(powers, self._ceiling)).clip(self._least, self._most)

@@ -14,6 +14,7 @@ from cvx_mimo._plugin.embed.program import Program
 from cvx_mimo._plugin.embed.rounds import Decomposition, Verdict
 from cvx_mimo._plugin.embed.scaling import Units
 from cvx_mimo._plugin.embed.solvers import Solver
+from cvx_mimo._plugin.embed.starts import solve_continuous
 
 MAX_ROUNDS = 20_000  # of a whole search, unless `max_iters` says otherwise
 
@@ -85,7 +86,7 @@ class Search:
 
     def _solve(self, bounds: Bounds) -> Verdict:
         is_relaxed = not np.array_equal(*bounds)
-        verdict = self._whole.solve(self._program.within(self._columns, *bounds), is_relaxed)
+        verdict = solve_continuous(self._whole, self._program.within(self._columns, *bounds), is_relaxed)
         if verdict.status == cp.OPTIMAL and verdict.point is not None:
             found = verdict.point.visit.attained
             self._term_sizes = np.where(found > 0, found, self._term_sizes)

@@ -39,9 +39,15 @@ class Master:
     """
 
     def __init__(self, rest: Program, cuts: Approximation, term_columns: Array, units: Units) -> None:
-        self._units, self._rest_rows, self._curvature = units, len(rest.b), cuts.curvature
-        self._term_columns = term_columns
-        program = rest.with_inequalities(cuts.A @ selection(term_columns, len(rest.cost)), cuts.b)
+        self._rest_rows, self._rest_columns = rest.A.shape
+        further = cuts.A.shape[1] - len(term_columns)
+        program = rest.with_columns(further)
+        columns = np.append(term_columns, self._rest_columns + np.arange(further))
+        program = program.with_inequalities(cuts.A @ selection(columns, len(program.cost)), cuts.b)
+        units = Units(
+            np.append(units.centre, np.zeros(further)), np.append(units.columns, np.ones(further)), units.objective
+        )
+        self._units, self._curvature, self._term_columns = units, cuts.curvature, term_columns
         slack = program.A @ units.centre + program.b
         sizes = np.maximum(np.abs(slack), row_maxima(program.A, units.columns))
         self._scaling = program.cones.scaling(np.where(sizes > 0, sizes, 1))
@@ -78,5 +84,5 @@ class Master:
     def _proposal(self, found: Found, objective_unit: float, violation: float | None) -> Proposal:
         z = (found.z @ self._scaling)[: self._rest_rows]
         scaled_duals = np.abs(z) / self._scaling.diagonal()[: self._rest_rows]
-        x = self._units.centre + self._units.columns * found.x
-        return Proposal(x, objective_unit * z, found.x, scaled_duals, violation)
+        x = (self._units.centre + self._units.columns * found.x)[: self._rest_columns]
+        return Proposal(x, objective_unit * z, found.x[: self._rest_columns], scaled_duals, violation)

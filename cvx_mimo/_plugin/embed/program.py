@@ -25,6 +25,11 @@ class Program(NamedTuple):
         """Also ``A x + b ≥ 0``."""
         return self._replace(A=scipy.sparse.vstack([self.A, A], format="csr"), b=np.append(self.b, b))
 
+    def with_columns(self, count: int) -> "Program":
+        """With so many more, which are in no row and cost nothing."""
+        A = Sparse((self.A.data, self.A.indices, self.A.indptr), (len(self.b), len(self.cost) + count))
+        return self._replace(cost=np.append(self.cost, np.zeros(count)), A=A)
+
     def without_objective(self) -> "Program":
         return self._replace(cost=np.zeros_like(self.cost), offset=0.0)
 

@@ -13,6 +13,7 @@ from cvx_mimo._core.fairness import Mean
 from cvx_mimo._core.problem import Problem
 from cvx_mimo._core.rate import Rate
 from cvx_mimo._core.solution import Settings, Sharing, Solution
+from cvx_mimo._core.streams import Corners
 from cvx_mimo._inputs.problem import read_problem
 from cvx_mimo._plugin.embed.cones import Sparse
 from cvx_mimo._plugin.embed.cuts import LADDER, NEAR_CEILING, SHORT_LADDER, Cuts, power_range
@@ -27,6 +28,7 @@ COARSEST_TOL = 1e-5
 NEW_POWER = 1.5  # a power that has changed by this factor gets its own cuts for the single users and their sum
 KINK = 1e2  # a relative curvature past this is an edge of the region, which only cuts can describe
 BESIDE = 1e-5  # relatively: where caps may make a kink in the power, a bound takes a solve on each side
+HULL_POINTS = 500  # the latest ones
 THRESHOLD_STEPS = 8
 
 
@@ -40,6 +42,7 @@ class Region:
         self._most = np.inf if problem.caps is None else float(problem.caps.sum())
         self._negligible, self._ceiling = power_range(problem.H.size, problem.channels.energy)
         self._solves: list[Solution] = []  # one for each cut
+        self._attained = [np.zeros(self._users + 1)]
         self._newest = 0  # the cut at the last visit
         self._power = self._base_power = min(typical_power(problem.channels) * len(problem.H), self._most)
         self._order: Array | None = None
@@ -70,6 +73,15 @@ class Region:
         worth = 0.0 if duals is None else np.maximum(-duals[:-1], 0) @ self._boundary[:-1]
         return Approximation(Sparse(A), b, Sparse(worth * self._curvature))
 
+    def hull(self, units: Array) -> Approximation:
+        points = np.array(self._attained[-HULL_POINTS:]).T
+        signs, count = np.append(-np.ones(self._users), 1), points.shape[1]
+        # The mixture has at least the rates, for at most the power. The time that is left over stays idle.
+        mixture = np.hstack([np.diag(signs), -signs[:, None] * points])
+        shares = np.hstack([np.zeros((count + 1, len(signs))), np.vstack([np.eye(count), -np.ones(count)])])
+        b = np.append(np.zeros(len(signs) + count), 1)
+        return Approximation(Sparse(np.vstack([mixture, shares])), b, Sparse((len(signs),) * 2))
+
     def visit(self, v: Array, duals: Array | None = None) -> Visit:
         self._power = 0.0 if v[-1] < self._negligible else min(v[-1], self._ceiling, self._most)
         if not self._base_power / NEW_POWER <= self._power <= self._base_power * NEW_POWER:
@@ -81,11 +93,13 @@ class Region:
             self._order = sharing.orders[sharing.shares.argmax()]
             counted = np.flatnonzero(np.append(wanted, 1))
             self._curvature[np.ix_(counted, counted)] = _without_kinks(relaxed.curvature(), self._boundary[counted])
+            self._add_corners(sharing.Q, sharing.orders)
             self._newest = len(self._solves)
             levels = np.unique(sharing.prices[sharing.prices > 0])[1:]
             self._solves += self._solve([_with_thresholds(sharing), *(1.0 * (sharing.prices >= at) for at in levels)])
         if duals is not None and (duals[:-1] < 0).any():
             self._solves += self._solve([np.maximum(-duals[:-1], 0)])
+            self._add_corners(self._solves[-1].Q, self._solves[-1].problem.default_order[None])
         return Visit(self._boundary, self._power > NEAR_CEILING * self._ceiling, [sharing])
 
     def least_cost(self, duals: Array) -> tuple[float, Array]:
@@ -128,6 +142,10 @@ class Region:
     def _solve(self, price_lists: list[Array], power: float | None = None) -> list[Solution]:
         problems = [self._at(self._power if power is None else power, prices) for prices in price_lists]
         return solve_each(problems, self._settings, [None] * len(problems))
+
+    def _add_corners(self, Q: Array, orders: Array) -> None:
+        corners = Corners(self._problem.H, Q)
+        self._attained += [np.append(corners.at(order), self._power) for order in orders]
 
     def _add_base_cuts(self) -> list[Solution]:
         self._base_power = self._power

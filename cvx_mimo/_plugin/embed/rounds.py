@@ -1,7 +1,6 @@
 """Solves the master, solves each term where the master has put it, and repeats until something is proven."""
 
 import time
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -13,7 +12,6 @@ from cvx_mimo._plugin.embed.certificate import NOISE, ROUNDING, Bound, Certifier
 from cvx_mimo._plugin.embed.growth import STRIDE, Growth
 from cvx_mimo._plugin.embed.master import Master, Proposal
 from cvx_mimo._plugin.embed.program import Program
-from cvx_mimo._plugin.embed.ranges import implied_ranges
 from cvx_mimo._plugin.embed.rest import Rest, Score
 from cvx_mimo._plugin.embed.scaling import Units
 from cvx_mimo._plugin.embed.solvers import Solver
@@ -38,10 +36,9 @@ CANCELLATION = 1e-2
 REAL_DUAL = 30.0
 """Where duals are not unique, a solver returns some of about one unit. Only larger ones show a real sensitivity."""
 
-LOOSE_BUDGET = 1e9  # times an ordinary power: a limit of over 90 dB is seldom meant to be reached
-
 NEGLIGIBLE = 1e-8  # of the objective: what one column may take from the bound, and ten still leave the gap closed
 
+BRISK = 5.0  # Newton's method shrinks the rates' shortfall by more than this in a round
 NEARLY_ATTAINED = 1e-4  # in units; the user's model is evaluated only when the rates are this close
 
 
@@ -91,35 +88,10 @@ class Decomposition:
         too_many = self.settings.max_iters is not None and self.rounds >= self.settings.max_iters
         return self.rounds > 0 and (too_many or time.perf_counter() >= self._deadline)
 
-    def solve(self, program: Program, is_relaxed: bool = False) -> Verdict:
-        """One continuous solve. Rounds that prove nothing start again in other units."""
-        verdicts: list[Verdict] = []
-        for units in self._starts(program, verdicts):
-            solver = self.solver.careful() if verdicts else self.solver
-            verdicts.append(Rounds(self, program, units, solver, is_relaxed).run())
-            if verdicts[-1].status not in cp.settings.INACCURATE or self.is_out_of_limits:
-                break
-        is_proven = verdicts[-1].status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED)
-        return verdicts[-1] if is_proven else min(verdicts, key=lambda each: (each.value, each.point is None))
-
     def units_around(self, program: Program, term_sizes: Array) -> Units:
         known = np.zeros(len(program.cost))
         known[self.rest.term_columns], known[self.rest.whole_columns] = term_sizes, 1
         return Units.guess(program, known)
-
-    def _starts(self, program: Program, verdicts: list[Verdict]) -> Iterator[Units]:
-        """At the budgets, which may be loose; at an ordinary SNR; and at the best point of the `verdicts` so far."""
-        terms, ordinary = self.rest.term_columns, self.subproblem.guess()
-        most = implied_ranges(program, terms, self.subproblem.floor)[1][terms]
-        has_budget = (self.subproblem.floor == 0) & (most > 0) & (most < LOOSE_BUDGET * ordinary)
-        if has_budget.any():
-            attained = self.subproblem.visit(np.where(has_budget, most, ordinary)).attained
-            yield self.units_around(program, np.where(attained > 0, attained, ordinary))
-        yield self.units_around(program, ordinary)
-        best = min(verdicts, key=lambda verdict: verdict.value)
-        if best.point is not None:
-            attained = best.point.visit.attained
-            yield self.units_around(program, np.where(attained > 0, attained, ordinary))
 
 
 class Rounds:
@@ -138,7 +110,8 @@ class Rounds:
         self._newton_duals: Array | None = None
         self._violation: float | None = None  # the last master's
         self._least_change, self._stalls = np.inf, 0
-        self._gap = np.inf
+        self._gap = self._shortfall = np.inf
+        self._is_slow = False
 
         self._latest: Point | None = None
         self._feasible: tuple[Point, Score] | None = None
@@ -154,7 +127,7 @@ class Rounds:
             proposal = self._propose()
             if proposal is None:
                 self._recover()
-            elif verdict := self._examine(proposal):
+            elif verdict := self._examine(proposal) or self._try_hull():
                 return verdict
             if self._stalls >= PATIENCE or self._growth.has_run_away:
                 break
@@ -174,6 +147,20 @@ class Rounds:
         cuts = self._subproblem.approximate(self._units.columns[self._terms], self._growth.unlimited, duals)
         return Master(self._program, cuts, self._terms, self._units)
 
+    def _try_hull(self) -> Verdict | None:
+        """Solves the master over mixtures of attained points. On a flat face of the cuts, that closes in far sooner."""
+        hull = self._subproblem.hull(self._units.columns[self._terms]) if self._is_slow else None
+        if hull is None:
+            return None
+        proposal = Master(self._program, hull, self._terms, self._units).solve(self._solver, LEAST_PROXIMAL)
+        x = proposal and self._optimality.feasible(proposal.x, np.abs(proposal.x) / self._units.columns)
+        if proposal is None or x is None:
+            return None
+        term_duals = self._optimality.term_duals(proposal.z)
+        self._take_point(Point(x, self._subproblem.visit(x[self._terms], term_duals)))
+        self._recentre(proposal, self._optimality.dual_sizes(proposal.z), term_duals)
+        return self._optimum()
+
     def _recover(self) -> None:
         """After a master that the solver failed on, the next one is plainer."""
         self._stalls += 1 if self._proximal < PROXIMAL or self._newton_duals is not None else PATIENCE
@@ -191,6 +178,8 @@ class Rounds:
         bound, doubtful = certifier.bound(z, proposal.scaled_duals, x, negligible)
 
         shortfall = float(np.max((x[self._terms] - point.visit.attained) / self._units.columns[self._terms]))
+        is_slow = shortfall > max(self._shortfall / BRISK, self._whole.accuracy)
+        self._is_slow, self._shortfall = is_slow and not has_no_point, shortfall
         progress = self._progress(proposal)
         is_growing = np.abs(proposal.step).max() > STRIDE
         has_stalled = self._has_stalled(max(progress, shortfall), is_growing)

@@ -15,6 +15,7 @@ from cvx_mimo._plugin.embed.region import Region
 from cvx_mimo._plugin.embed.rest import Rest
 from cvx_mimo._plugin.embed.rounds import Decomposition, Verdict
 from cvx_mimo._plugin.embed.solvers import Solver
+from cvx_mimo._plugin.embed.starts import solve_continuous
 from cvx_mimo._plugin.embed.subproblem import Subproblem
 from cvx_mimo._plugin.embed.together import Together
 from cvx_mimo._plugin.errors import StructureError
@@ -42,7 +43,7 @@ def solve_larger(model: Model, settings: Settings, solver: Solver | None, starts
 
     def run(program: Program) -> Verdict:
         if not has_integers:
-            return whole.solve(program)
+            return solve_continuous(whole, program)
         by_default = None if Solver(cp.HIGHS).lacks(program.cones, integer=True) else Solver(cp.HIGHS)
         return Search(whole, program, solver or by_default).run()
 

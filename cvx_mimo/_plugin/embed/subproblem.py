@@ -7,7 +7,10 @@ from cvx_mimo._plugin.embed.cones import Sparse
 
 
 class Approximation(NamedTuple):
-    """*Cuts* ``A v + b ≥ 0``, which hold on the whole set; and the Hessian that they miss at the last visit."""
+    """*Cuts* ``A v + b ≥ 0``, and the Hessian that they miss at the last visit.
+
+    A may have further columns after those of v, for unknowns of its own that lie between 0 and 1.
+    """
 
     A: Sparse
     b: Array
@@ -46,6 +49,9 @@ class Subproblem(Protocol):
             unlimited: A mask of entries that no cut may limit from above.
             duals: What a unit of each entry costs. With them it is Newton's model, and without, the cuts alone.
         """
+
+    def hull(self, units: Array) -> Approximation | None:
+        """The mixtures of the points that have been attained; None if the cuts alone soon lead to such a point."""
 
     def visit(self, v: Array, duals: Array | None = None) -> Visit:
         """Solves the terms at v, and keeps what that shows for `approximate` and `least_cost`."""

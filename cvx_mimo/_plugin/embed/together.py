@@ -27,6 +27,18 @@ class Together:
         )
         return Approximation(_block_diagonal(A), np.concatenate(b), _block_diagonal(curvature))
 
+    def hull(self, units: Array) -> Approximation | None:
+        pairs = [(part, own, part.hull(own)) for part, (own,) in self._split(units)]
+        if all(hull is None for _, _, hull in pairs):
+            return None
+        parts = [hull or part.approximate(own, np.zeros(len(own), bool)) for part, own, hull in pairs]
+        A, b, curvature = zip(*parts, strict=True)
+        shared = _block_diagonal([each[:, : len(own)] for each, (_, own, _) in zip(A, pairs, strict=True)])
+        further = _block_diagonal([each[:, len(own) :] for each, (_, own, _) in zip(A, pairs, strict=True)])
+        return Approximation(
+            scipy.sparse.hstack([shared, further], "csr"), np.concatenate(b), _block_diagonal(curvature)
+        )
+
     def visit(self, v: Array, duals: Array | None = None) -> Visit:
         attained, at_ceiling, answers = zip(*(part.visit(*own) for part, own in self._split(v, duals)), strict=True)
         self._answer_counts = list(map(len, answers))

@@ -1,6 +1,6 @@
 """``"nested-sets"``: the rates with the largest mean, and a schedule that attains them."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -114,6 +114,7 @@ class _Search:
     def __init__(self, problem: Problem, mean: Mean, settings: Settings, order: Array) -> None:
         self._problem, self._mean, self._settings, self._order = problem, mean, settings, order
         self._monitor = Monitor(settings, f"{NAME}, nats", MAX_STEPS, columns=("value", "relaxation"))
+        self._warm_start: Relaxed | None = None
         self.steps = 0
 
     def run(self) -> Status:
@@ -134,48 +135,54 @@ class _Search:
 
     def _attempts(self) -> Iterator[tuple[Attempt, bool]]:
         """Each with whether it is worth a proof. They end at a limit, or when no order is left to try."""
-        tol, order = self._settings.tol, self._order
-        sets, ceiling, idle_rounds, warm_start = nested_sets(order), np.inf, 0, None
-        if self._problem.spendable == 0 or self._monitor.limit_reached(0):
-            return
-        while True:
-            # More users have smaller steps between their prices, and ties must stand out from those. After a round
-            # that gained nothing, the fault may have been the error's and not the order's.
-            next_look = min(tol, COARSEST_LOOK) / 2 / max(len(order) / FEW_USERS, 1) ** 2
-            next_look = max(next_look * 0.1**idle_rounds, FINEST_TOL)
-            was_warm = warm_start is not None
-            for relaxed in relaxations(self._problem, self._mean, sets, order, warm_start):
-                self.steps += 1
-                warm_start = relaxed if relaxed.error > WARM_ERROR else warm_start
-                must_stop = self._monitor.limit_reached(self.steps)
-                if relaxed.error > next_look and not must_stop:
-                    continue
-                attempt, relaxed_value = self._attempt(relaxed), self._mean.of(relaxed.rates)
-                self._monitor.show(self.steps, attempt.value, relaxed_value)
-                shortfall = 1 - attempt.value / relaxed_value
-                yield attempt, shortfall + relaxed.error < 2 * tol
-                if must_stop:
-                    return
-                chain, is_last = nested_sets(attempt.order), relaxed.error < FINEST_TOL
-                is_clear = is_last or attempt.violation > max(shortfall / CLEARLY, CLEARLY * relaxed.error)
-                if is_clear and attempt.violation > tol / 4 and not _are_among(chain, sets).all():
-                    break
-                if is_last:
-                    return
-                next_look = relaxed.error / 10
-            else:  # the method broke down
+        order, ceiling, idle_rounds = self._order, np.inf, 0
+        sets = nested_sets(order)
+        while self._problem.spendable and not self._monitor.limit_reached(self.steps):
+            was_warm = self._warm_start is not None
+            last = yield from self._follow(sets, order, self._first_look(idle_rounds))
+            if last is None or last.relaxed is None:
                 if not was_warm:
                     return
-                warm_start = None
+                self._warm_start = None  # that may have been the trouble
                 continue
-            # Sets that are dropped while the bound does not fall could come back for ever. That happens most where
-            # users hardly hear each other, and there each one's own limit is nearly all that matters.
+            relaxed_value, chain = self._mean.of(last.relaxed.rates), nested_sets(last.order)
             idle_rounds += relaxed_value > ceiling * (1 - IDLE_FALL)
-            kept = sets[:0]
-            if idle_rounds >= IDLE_ROUNDS or relaxed.rates.sum() < FAINT * len(self._problem.H):
-                known = np.vstack([np.eye(len(order), dtype=bool), sets[sets.sum(axis=1) > 1]])
-                kept = known[~_are_among(known, chain)][: MAX_CHAINS * len(order)]
-            sets, order, ceiling = np.vstack([chain, kept]), attempt.order, min(ceiling, relaxed_value)
+            is_faint = last.relaxed.rates.sum() < FAINT * len(self._problem.H)
+            sets = np.vstack([chain, _kept_sets(sets, chain)]) if idle_rounds >= IDLE_ROUNDS or is_faint else chain
+            order, ceiling = last.order, min(ceiling, relaxed_value)
+
+    def _first_look(self, idle_rounds: int) -> float:
+        """The error at which a relaxation is first tried.
+
+        More users have smaller steps between their prices, and ties must stand out from those. After a round that
+        gained nothing, the fault may have been the error's and not the order's.
+        """
+        crowding = max(len(self._order) / FEW_USERS, 1) ** 2
+        return max(min(self._settings.tol, COARSEST_LOOK) / 2 / crowding * 0.1**idle_rounds, FINEST_TOL)
+
+    def _follow(self, sets: Array, order: Array, look: float) -> Generator[tuple[Attempt, bool], None, Attempt | None]:
+        """Solves one relaxation. Returns the attempt that shows its order to be wrong, if there is one."""
+        tol = self._settings.tol
+        for relaxed in relaxations(self._problem, self._mean, sets, order, self._warm_start):
+            self.steps += 1
+            if relaxed.error > WARM_ERROR:
+                self._warm_start = relaxed
+            must_stop = self._monitor.limit_reached(self.steps)
+            if relaxed.error > look and not must_stop:
+                continue
+            attempt, relaxed_value = self._attempt(relaxed), self._mean.of(relaxed.rates)
+            self._monitor.show(self.steps, attempt.value, relaxed_value)
+            shortfall = 1 - attempt.value / relaxed_value
+            yield attempt, shortfall + relaxed.error < 2 * tol
+
+            is_last = must_stop or relaxed.error < FINEST_TOL
+            is_clear = is_last or attempt.violation > max(shortfall / CLEARLY, CLEARLY * relaxed.error)
+            if is_clear and attempt.violation > tol / 4 and not _are_among(nested_sets(attempt.order), sets).all():
+                return attempt
+            if is_last:
+                break
+            look = relaxed.error / 10
+        return None
 
     def _attempt(self, relaxed: Relaxed) -> Attempt:
         Q, wanted, prices = relaxed.Q, relaxed.rates, relaxed.prices
@@ -225,6 +232,15 @@ class _Search:
         settings = Settings(tol=tol, max_iters=PROOF_ITERATIONS, time_limit=self._monitor.time_left, start=attempt.Q)
         proof = solve_problem(self._problem._replace(weights=attempt.prices), settings)
         return self._mean.most_for(attempt.prices, proof.upper_bound), proof
+
+
+def _kept_sets(sets: Array, chain: Array) -> Array:
+    """Sets that are dropped while the bound does not fall could come back for ever.
+
+    That happens most where users hardly hear each other, and there each one's own limit is nearly all that matters.
+    """
+    known = np.vstack([np.eye(len(chain), dtype=bool), sets[sets.sum(axis=1) > 1]])
+    return np.asarray(known[~_are_among(known, chain)][: MAX_CHAINS * len(chain)])
 
 
 def _are_among(sets: Array, others: Array) -> Array:
