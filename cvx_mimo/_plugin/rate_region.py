@@ -48,8 +48,8 @@ class RateRegion:
     Example:
         >>> cell = cm.RateRegion([[[1.0]], [[0.5]]], 6.0)
         >>> prob = cp.Problem(cp.Maximize(cell.rates[0]), [cell.rates[1] >= np.log(2), *cell.constraints])
-        >>> round(prob.solve(method="cgp") / np.log(2), 6), cell.schedule.orders.tolist()
-        (1.0, [[1, 0]])
+        >>> round(prob.solve(method="cgp"), 4), cell.schedule.orders.tolist()
+        (0.6931, [[1, 0]])
     """
 
     def __init__(

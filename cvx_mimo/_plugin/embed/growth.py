@@ -36,8 +36,13 @@ class Growth:
         self._trend: list[tuple[float, float]] = []  # decades of growth, and the cost there
 
     @property
+    def is_free(self) -> bool:
+        """Whether nothing in the rest would stop the last stride."""
+        return self._free_direction is not None
+
+    @property
     def has_run_away(self) -> bool:
-        return self._free_direction is not None and self._trend[-1][0] > DECADES
+        return self.is_free and self._trend[-1][0] > DECADES
 
     def shows_no_bound(self, proposal: Proposal, units: Array, at_ceiling: bool) -> bool:
         """Takes in one round. If the answer is True, the model is unbounded provided that it has a point at all."""

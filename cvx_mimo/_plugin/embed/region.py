@@ -23,9 +23,11 @@ from cvx_mimo._solvers.router import solve_each
 from cvx_mimo._solvers.sharing import fairest
 from cvx_mimo._solvers.sharing.relaxation import Relaxed
 
+SCHEDULE_TOL = 1e-6
 SCHEDULE_TOL_FACTOR = 10  # a schedule's gap enters the answer once, and so may be wider than a cut's
-COARSEST_TOL = 1e-5
+COARSEST_TOL = 1e-5  # of a schedule, while the master is still far from the boundary
 NEW_POWER = 1.5  # a power that has changed by this factor gets its own cuts for the single users and their sum
+FAR_OFF = 0.1  # relatively, for a power
 KINK = 1e2  # a relative curvature past this is an edge of the region, which only cuts can describe
 BESIDE = 1e-5  # relatively: where caps may make a kink in the power, a bound takes a solve on each side
 HULL_POINTS = 500  # the latest ones
@@ -48,6 +50,7 @@ class Region:
         self._order: Array | None = None
         self._boundary, self._curvature = np.zeros(self._users + 1), np.zeros((self._users + 1,) * 2)
 
+        # At zero power the region is a simplex, whose face has these prices.
         gains = np.linalg.norm(problem.H, 2, axis=(2, 3)).max(axis=0) ** 2
         self._solves += self._solve([np.divide(1, gains, out=np.ones(self._users), where=gains > 0)], 0.0)
         alone = np.array([solution.value for solution in self._add_base_cuts()[: self._users]])
@@ -58,18 +61,20 @@ class Region:
 
     def approximate(self, units: Array, unlimited: Array, duals: Array | None = None) -> Approximation:
         prices = np.array([solution.problem.weights for solution in self._solves])
-        cuts = Cuts(*(row.T for row in _cuts_of(self._solves)))
-        own, everyone = cuts.power[0], np.arange(len(prices))
-        moved = np.flatnonzero(np.abs(own - self._power) > 0.1 * self._power)
+        cuts = Cuts(*(row[:, 0] for row in _cuts_of(self._solves)))
+        # Each cut has a tangent at the last power, and at its own if that is far off. The newest has a ladder of them.
+        far_off = np.flatnonzero(np.abs(cuts.power - self._power) > FAR_OFF * self._power)
         rungs = np.minimum((LADDER if duals is None else SHORT_LADDER) * units[-1], self._most)
-        which = np.concatenate([everyone, moved, np.full(len(rungs), self._newest)])
-        powers = np.concatenate([np.full(len(own), self._power), own[moved], rungs])
-        values, slopes = Cuts(*(row[0, which] for row in cuts)).at(powers)
-
+        which = np.concatenate([np.arange(len(prices)), far_off, np.full(len(rungs), self._newest)])
+        powers = np.concatenate([np.full(len(prices), self._power), cuts.power[far_off], rungs])
+        values, slopes = Cuts(*(row[which] for row in cuts)).at(powers)
         is_kept = ~prices[which][:, unlimited[:-1]].any(axis=1)
         A, b = np.column_stack([-prices[which], slopes])[is_kept], (values - slopes * powers)[is_kept]
-        signs, ends = np.array([[1, 0], [-1, min(self._most, self._ceiling)]])[: 2 - unlimited[-1]].T
-        A, b = np.vstack([A, np.outer(signs, np.eye(self._users + 1)[-1])]), np.append(b, ends)
+
+        power = np.eye(self._users + 1)[-1]
+        A, b = np.vstack([A, power]), np.append(b, 0)
+        if not unlimited[-1]:
+            A, b = np.vstack([A, -power]), np.append(b, min(self._most, self._ceiling))
         worth = 0.0 if duals is None else np.maximum(-duals[:-1], 0) @ self._boundary[:-1]
         return Approximation(Sparse(A), b, Sparse(worth * self._curvature))
 
@@ -123,7 +128,9 @@ class Region:
 
     def write(self, answer: list[Sharing], duals: Array) -> list[Sharing]:
         (proof,) = self._solve([np.maximum(-duals[:-1], 0)], answer[0].problem.power)
-        return [answer[0]._replace(proof=proof)]
+        # The visit aimed at a smaller gap than any schedule promises, and may have stalled just short of that.
+        is_proven = answer[0].upper_bound <= answer[0].value * (1 + SCHEDULE_TOL)
+        return [answer[0]._replace(proof=proof, status="optimal" if is_proven else answer[0].status)]
 
     def _along(self, rates: Array) -> tuple[Sharing, Relaxed | None]:
         """Max-min, only as accurately as the master's next step needs; but in full if that could decide the answer."""

@@ -149,7 +149,9 @@ class Rounds:
 
     def _try_hull(self) -> Verdict | None:
         """Solves the master over mixtures of attained points. On a flat face of the cuts, that closes in far sooner."""
-        hull = self._subproblem.hull(self._units.columns[self._terms]) if self._is_slow else None
+        if not self._is_slow or self._growth.is_free:
+            return None
+        hull = self._subproblem.hull(self._units.columns[self._terms])
         if hull is None:
             return None
         proposal = Master(self._program, hull, self._terms, self._units).solve(self._solver, LEAST_PROXIMAL)
