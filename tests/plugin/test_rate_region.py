@@ -129,6 +129,13 @@ def test_a_region_that_does_not_bind_and_one_that_was_pickled():
     assert np.all(cell.schedule.rates >= 0.1) and cell.schedule.prices == approx(0, abs=1e-6)
 
 
+def test_rates_are_attained_even_if_the_rounds_run_out():
+    prob, cell = model("utility")
+    with pytest.warns(UserWarning, match="user_limit"):
+        value = prob.solve(method="cgp", max_iters=1)
+    assert np.all(cell.rates.value <= cell.schedule.rates) and value < solved(prob)
+
+
 def test_a_conic_solver_refuses_many_users_by_name():
     cell = cm.RateRegion(np.ones((9, 1, 2)), 1.0)
     with pytest.raises(cp.SolverError, match=r"limited to 8 users.*cgp"):

@@ -15,7 +15,7 @@ from cvx_mimo._plugin.embed.cones import Cones
 from cvx_mimo._plugin.embed.program import Program, selection
 from cvx_mimo._plugin.embed.restate import Restated
 from cvx_mimo._plugin.errors import StructureError
-from cvx_mimo._plugin.recognise.affine import dense
+from cvx_mimo._plugin.recognise.affine import dense, key_of
 from cvx_mimo._plugin.recognise.evaluation import Evaluation
 from cvx_mimo._plugin.recognise.model import Model
 
@@ -70,7 +70,11 @@ class Rest:
                 # A variable is missing if every coefficient of it is zero.
                 value = values.get(variable.id, np.zeros(variable.shape))
                 variable.save_value(value if is_relaxed else _rounded(variable, value))
-        self._model.write_values(self._model.parts_of(answers)[0])
+        solutions, sharings = self._model.parts_of(answers)
+        for key, (atom, _) in structure.regions.items():
+            rates = structure.leaves.variables[key_of(atom.args[0])]
+            rates.save_value(rates.value.clip(0, sharings[key].rates))  # only what is attained counts
+        self._model.write_values(solutions)
         return self._model.node_values(answers) | {
             key: values[bound.id] for key, bound in self._restated.epigraphs.items()
         }
@@ -79,7 +83,7 @@ class Rest:
         """Sets every variable of the model, and evaluates the model there. In a relaxation no integer is rounded."""
         evaluation, structure = Evaluation(self._write_values(x, answers, is_relaxed)), self._model.structure
         value, terms = evaluation.of(structure.objective, with_offset=False)
-        violations, row_sizes = [(0.0, None), *self._shortfalls(evaluation, answers)], {}
+        violations, row_sizes = [(0.0, None), *self._excess_powers(evaluation, answers)], {}
         for constraint, twin in self._restated.twins.items():
             if constraint.sense != "other":  # those take affine arguments, which the program holds as they are
                 rows = self._model.rest[constraint]
@@ -111,15 +115,9 @@ class Rest:
     def _duals_for_cvxpy(self, z: Array) -> Array:
         return np.asarray(z[: len(self.program.b)] @ self._from_cvxpy)
 
-    def _shortfalls(self, evaluation: Evaluation, answers: Sequence[Any]) -> list[tuple[float, cp.Expression]]:
-        """By what share each ``cm.sum_capacity`` was solved at more than its power, or a schedule misses its rates."""
-        solutions, sharings = self._model.parts_of(answers)
+    def _excess_powers(self, evaluation: Evaluation, solutions: Sequence[Any]) -> list[tuple[float, cp.Expression]]:
+        """For each ``cm.sum_capacity``, by what share the power that it was solved at exceeds its argument."""
         excesses = []
-        for key, (region, rates) in self._model.structure.regions.items():
-            wanted = evaluation.of(rates).value
-            excesses.append(
-                (float(np.max((wanted - sharings[key].rates) / np.where(wanted > 0, wanted, np.inf))), region)
-            )
         for key, (atom, argument) in self._model.structure.capacity_atoms.items():
             powers = np.array([solutions[term].problem.power for term in self._model.outputs[key].terms])
             allowed, size = map(np.ravel, evaluation.of(argument))
