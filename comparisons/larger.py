@@ -86,7 +86,7 @@ def summary(name, runs):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--first-seed", type=int, default=20_000)
     parser.add_argument("--count", type=int, default=5000)
     parser.add_argument("--workers", type=int, help="processes; one for each core by default")
     parser.add_argument("--no-publish", action="store_true", help="print the table, and leave the docs alone")

@@ -96,7 +96,7 @@ def check_embedded(H, power, caps, weights, rng):
             want = -cm.min_power(H, rates=targets, **shared).power
         case _:
             aim, want = cp.sum(rates), -np.inf
-            limits.append(rates >= unit * 1.001 * fairest.value * weights)
+            limits.append(rates >= unit * 1.001 * fairest.upper_bound * weights)
     prob = cp.Problem(cp.Maximize(aim), limits + cell.constraints)
     prob.solve(method="cgp", time_limit=TIME_LIMIT)
     if prob.status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
@@ -151,7 +151,7 @@ def attempt(seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first-seed", type=int, default=100_000)
+    parser.add_argument("--first-seed", type=int, default=200_000)
     parser.add_argument("--count", type=int, default=2000)
     options = parser.parse_args()
     compile_engine()
