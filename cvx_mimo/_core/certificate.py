@@ -14,6 +14,10 @@ ROUNDING = 1e-14
 """The relative error allowed for in the value and the gap."""
 
 
+FINEST_TOL = 1e-13
+"""Rounding error prevents a proof of less."""
+
+
 class Certificate(NamedTuple):
     """The optimum lies between `value` and `upper_bound`, and `marginal` is the slope of the next unit of power."""
 

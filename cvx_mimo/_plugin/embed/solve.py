@@ -7,6 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvx_mimo._core.arrays import Array
+from cvx_mimo._core.certificate import FINEST_TOL
 from cvx_mimo._core.solution import Settings
 from cvx_mimo._plugin.embed.capacities import Capacities
 from cvx_mimo._plugin.embed.integers import Search
@@ -23,13 +24,12 @@ from cvx_mimo._plugin.outcome import Outcome
 from cvx_mimo._plugin.recognise.model import Model
 
 TERM_TOL_FACTOR = 100  # terms are solved this much more tightly than the model, whose objective may magnify their gaps
-LEAST_TERM_TOL = 1e-13  # rounding error prevents a proof of less
 
 
 def solve_larger(model: Model, settings: Settings, solver: Solver | None, starts: Sequence[Array | None]) -> Outcome:
     """Sets the model's variables and duals, if there is an answer. `solver` is the one that the user named."""
     deadline = time.perf_counter() + settings.time_limit
-    term_tol = max(settings.tol / TERM_TOL_FACTOR, LEAST_TERM_TOL)
+    term_tol = max(settings.tol / TERM_TOL_FACTOR, FINEST_TOL)
     term_settings = settings._replace(tol=term_tol, max_iters=None, time_limit=np.inf, verbose=False, start=None)
     parts: list[Subproblem] = [Capacities(model.terms, term_settings, starts)] if model.terms else []
     constant_rates = parts[0].visit(parts[0].guess()).attained if parts else np.zeros(0)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import cvxpy as cp
 import numpy as np
 
+from cvx_mimo._core.arrays import Array
 from cvx_mimo._plugin.embed.program import Program
 from cvx_mimo._plugin.embed.ranges import implied_ranges
 from cvx_mimo._plugin.embed.rounds import Decomposition, Rounds, Verdict
@@ -30,11 +31,13 @@ def _starts(whole: Decomposition, program: Program, verdicts: list[Verdict]) -> 
     terms, ordinary = whole.rest.term_columns, whole.subproblem.guess()
     most = implied_ranges(program, terms, whole.subproblem.floor)[1][terms]
     has_budget = (whole.subproblem.floor == 0) & (most > 0) & (most < LOOSE_BUDGET * ordinary)
+
+    def around(sizes: Array) -> Units:
+        return whole.units_around(program, np.where(sizes > 0, sizes, ordinary))
+
     if has_budget.any():
-        attained = whole.subproblem.visit(np.where(has_budget, most, ordinary)).attained
-        yield whole.units_around(program, np.where(attained > 0, attained, ordinary))
-    yield whole.units_around(program, ordinary)
+        yield around(whole.subproblem.visit(np.where(has_budget, most, ordinary)).attained)
+    yield around(ordinary)
     best = min(verdicts, key=lambda verdict: verdict.value)
     if best.point is not None:
-        attained = best.point.visit.attained
-        yield whole.units_around(program, np.where(attained > 0, attained, ordinary))
+        yield around(best.point.visit.attained)

@@ -61,7 +61,7 @@ class Subproblem(Protocol):
 
     @property
     def floor(self) -> Array:
-        """The least value of each entry of v, which is −∞ for a rate."""
+        """The least value of each entry of v, or −∞ if it has none."""
 
     @property
     def open_ended(self) -> Array:

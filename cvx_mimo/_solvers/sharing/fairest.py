@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvx_mimo._core.arrays import Array, squared
+from cvx_mimo._core.certificate import FINEST_TOL
 from cvx_mimo._core.fairness import Mean
 from cvx_mimo._core.problem import Problem
 from cvx_mimo._core.projection import equal_powers, scaled_into_limits
@@ -31,7 +32,6 @@ WARM_ERROR = 1e-2  # a new order starts from the last one's point at this error,
 CLEARLY = 5.0  # a violation of this many times the error, and this share of the shortfall, is the order's fault
 LOOSE = 1e-3  # of a rate: a limit with more slack does not bind, however the prices beside it compare
 PROOF_ITERATIONS = 200
-FINEST_TOL = 1e-13  # rounding error prevents a proof of less
 
 
 class Attempt(NamedTuple):

@@ -7,6 +7,7 @@ the least power that they allow gives better prices, and so on; the powers rise 
 import numpy as np
 
 from cvx_mimo._core.arrays import Array, squared
+from cvx_mimo._core.certificate import FINEST_TOL
 from cvx_mimo._core.fairness import Mean
 from cvx_mimo._core.problem import Problem
 from cvx_mimo._core.solution import Settings, Sharing, Solution, Status
@@ -44,12 +45,12 @@ def solve(problem: Problem, targets: Array, settings: Settings) -> Sharing:
             status = "optimal"
         elif status := monitor.limit_reached(steps):
             break
-        elif rise < settings.tol / 4 and tol == fairest.FINEST_TOL:
+        elif rise < settings.tol / 4 and tol == FINEST_TOL:
             status = "stalled"
         else:
             elasticity = min(proof.marginal * least / proof.upper_bound, 1) if proof.upper_bound else 1
-            wanted = min(max(elasticity * max(settings.tol / 8, rise**2 / 100), fairest.FINEST_TOL), COARSEST_TOL)
-            tol = wanted if rise >= settings.tol / 4 else max(min(wanted, tol / 100), fairest.FINEST_TOL)
+            wanted = min(max(elasticity * max(settings.tol / 8, rise**2 / 100), FINEST_TOL), COARSEST_TOL)
+            tol = wanted if rise >= settings.tol / 4 else max(min(wanted, tol / 100), FINEST_TOL)
             trial = read_problem(problem.channels, least * (1 + settings.tol / 2), None, problem.caps)
             inner = Settings(tol=tol, time_limit=monitor.time_left)
             found = fairest.solve(trial, Mean(np.inf, targets), inner, found.orders[found.shares.argmax()])
@@ -63,13 +64,14 @@ def _least_power(proof: Solution, targets: Array, tol: float, monitor: Monitor) 
     """The lower bound on the power that the prices in `proof` give, and the solve that shows it."""
     problem = proof.problem
     worth = problem.weighted_sum(targets)
-    settings = Settings(tol=max(tol * 1e-5, fairest.FINEST_TOL), max_iters=fairest.PROOF_ITERATIONS)
+    settings = Settings(tol=max(tol * 1e-5, FINEST_TOL), max_iters=fairest.PROOF_ITERATIONS)
+    power = reachable(problem, max(power_for(proof, worth - proof.upper_bound), 0), "rates")
     for _ in range(WEIGHTED_SOLVES):
-        power = reachable(problem, max(power_for(proof, worth - proof.upper_bound), 0), "rates")
         if power <= proof.problem.power * (1 + tol / 100) or not monitor.time_left:
             break
         further = solve_problem(read_problem(problem.channels, power, problem.weights, problem.caps), settings)
-        if power_for(further, worth - further.upper_bound) < power:  # its own gap is all that is left
+        further_power = power_for(further, worth - further.upper_bound)
+        if further_power < power:  # its own gap is all that is left
             break
-        proof = further
-    return reachable(problem, max(power_for(proof, worth - proof.upper_bound), 0), "rates"), proof
+        power, proof = reachable(problem, further_power, "rates"), further
+    return power, proof
