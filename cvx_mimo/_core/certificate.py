@@ -8,7 +8,7 @@ import numpy as np
 from cvx_mimo._core.arrays import Array, herm, hermitian_part, inner
 from cvx_mimo._core.problem import Problem
 from cvx_mimo._core.projection import project
-from cvx_mimo._core.rate import Rate, rate_by_tone, root, traces
+from cvx_mimo._core.rate import Rate, traces
 
 ROUNDING = 1e-14
 """The relative error allowed for in the value and the gap."""
@@ -59,19 +59,6 @@ def audit(problem: Problem, Q: Array) -> tuple[Certificate, float]:
     if problem.caps is not None:
         excess.append((spent - problem.caps).max())
     return certify(problem, project(Q, problem.power, problem.caps)), max(0.0, *excess) / (problem.spendable or 1.0)
-
-
-def audit_rows(problem: Problem, Q: Array) -> tuple[float, float]:
-    """For a problem with rows: the rate of the semidefinite part of anyone's Q, and its worst breach, relatively."""
-    V = root(hermitian_part(Q))
-    size = np.abs(Q).max() or 1.0
-    breaches = [np.abs(herm(V) @ V - Q).max() / size]
-    if problem.rows is not None:
-        # Another solver's zero is noise, so a limit of zero counts against the size of the whole point.
-        typical = np.broadcast_to(size * np.eye(Q.shape[-1]), Q.shape)
-        sizes = np.where(problem.rows.bounds == 0, problem.rows.sizes(typical), problem.rows.sizes(Q))
-        breaches.append((problem.rows.excess(Q) / sizes).max())
-    return rate_by_tone(problem.H, problem.weights_by_tone, V)[0], float(max(breaches))
 
 
 def multipliers(problem: Problem, Q: Array, marginal: float, worth: float = 1.0) -> tuple[Array, Array]:

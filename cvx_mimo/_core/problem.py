@@ -64,8 +64,8 @@ class Problem(NamedTuple):
     weights: Array | None = None
     caps: Array | None = None
     rows: Rows | None = None
-    """Any linear limits, in place of the caps. The budget, unless it is infinite, is the last of them. Only with rows
-    may the weights be ``(tones, users)``."""
+    """The masks and floors of a water-filling, and then its budget. Only with rows may the weights be
+    ``(tones, users)``."""
 
     @property
     def H(self) -> Array:

@@ -190,20 +190,6 @@ class Rate:
         return stiffness
 
 
-def rate_by_tone(H: Array, weights: Array, V: Array) -> tuple[float, Array]:
-    """The rate at ``Q = Vᴴ V`` and its gradient, when each tone has weights of its own, ``(tones, users)``."""
-    falling = -np.sort(-weights)
-    heights = -np.diff(falling, append=0)
-    value, G, Z = 0.0, np.zeros(V.shape, np.result_type(H, V)), V @ H
-    for level in np.flatnonzero(heights.any(axis=0)):
-        is_in = (weights >= falling[:, level, None])[..., None, None]
-        factors, log_pivots = factor_identity_plus(stacked(Z * is_in))
-        whitened = _times(H * is_in, np.linalg.inv(factors))
-        value += heights[:, level] @ log_pivots.sum(axis=1)
-        G += heights[:, level, None, None, None] * (whitened @ herm(whitened))
-    return float(value), G
-
-
 def rate_of_indefinite(H: Array, weights: Array | None, Q: Array) -> float:
     """The rate's formula at any Hermitian Q, such as a conic solver's; −inf outside its domain."""
     weights = np.ones(H.shape[1]) if weights is None else weights

@@ -3,7 +3,6 @@
 import cvxpy as cp
 
 from cvx_mimo._plugin import capacity_atom, compat, method, rate_atom, region_atom
-from cvx_mimo._plugin.embed import restate
 
 
 def register() -> None:
@@ -11,4 +10,3 @@ def register() -> None:
     compat.register_atom(rate_atom.UplinkRate, rate_atom.canonicalize_rate)
     compat.register_atom(capacity_atom.SumCapacity, capacity_atom.canonicalize_capacity)
     compat.register_atom(region_atom.LeastPower, region_atom.canonicalize_region)
-    compat.register_atom(restate.StandIn, restate.canonicalize_stand_in, has_log_det=False)

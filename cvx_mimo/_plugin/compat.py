@@ -2,7 +2,7 @@
 
 import copy
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -10,16 +10,16 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.wraps import hermitian_wrap as hermitian_wrap
-from cvxpy.atoms.affine.wraps import nonneg_wrap as nonneg_wrap
 from cvxpy.atoms.affine.wraps import symmetric_wrap as symmetric_wrap
 from cvxpy.atoms.atom import Atom as Atom
 from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.lin_ops.lin_utils import ID_COUNTER, get_id
 from cvxpy.problems.problem import Cache
 from cvxpy.problems.problem import SolverStats as SolverStats
+from cvxpy.reductions.complex2real.canonicalizers import CANON_METHODS as COMPLEX_CANON_METHODS
+from cvxpy.reductions.cone2cone import approx
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.reductions.dcp2cone.canonicalizers.log_det_canon import log_det_canon
-from cvxpy.reductions.eval_params import EvalParams
 from cvxpy.reductions.matrix_stuffing import extract_mip_idx
 from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers.defines import INSTALLED_SOLVERS as INSTALLED_SOLVERS
@@ -27,6 +27,7 @@ from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC, SOLVER_MAP_QP
 from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
 from cvxpy.utilities.scopes import dpp_scope_active as dpp_scope_active
+from cvxpy.utilities.solver_context import SolverInfo
 
 from cvx_mimo._core.arrays import Array
 
@@ -43,62 +44,59 @@ def _subclasses(kind: Any) -> dict[str, Any]:
 
 
 AFFINE_ATOMS = _subclasses(AffAtom)
-_PERSPECTIVE = _subclasses(Atom).get("PerspectiveAtom", cp.perspective)  # from 1.10 on, the latter is a function
+WRAPS = list(_subclasses(AFFINE_ATOMS["Wrap"]).values())
+POWERS, NORMS = (list(_subclasses(_subclasses(Atom)[name]).values()) for name in ("Power", "Pnorm"))
+ENTROPIES = (cp.entr, cp.rel_entr, cp.kl_div)
+PERSPECTIVE = _subclasses(Atom).get("PerspectiveAtom", cp.perspective)  # from 1.10 on, the latter is a function
 
 
-def is_affine_atom(node: Any) -> bool:
-    """Whether `node` is linear in any one of its arguments."""
-    return isinstance(node, AffAtom) and (len(node.args) > 1 or node.is_atom_affine())
+def constraint_kinds(*names: str) -> list[type]:
+    """Those that this version has."""
+    return [kind for name, kind in _subclasses(cp.Constraint).items() if name in names]
 
 
-def is_opaque(node: Any) -> bool:
-    """Whether `node` holds a model of its own. Its `args` then miss a part of it, and its value takes a solve."""
-    return not isinstance(node, Atom) or isinstance(node, _PERSPECTIVE | SuppFuncAtom)
+def is_affine_kind(kind: type) -> bool:
+    """Whether such a node is linear in any one of its arguments."""
+    return issubclass(kind, AffAtom) and kind.__name__ != "cumprod"
 
 
-def kind_of(opaque: Any) -> str:
-    """What the user called to make it."""
-    name = type(opaque).__name__
-    calls = {"SuppFuncAtom": "suppfunc", "PartialProblem": "partial_optimize", "PerspectiveAtom": "perspective"}
-    return f"`{calls.get(name, name)}`"
+def is_opaque_kind(kind: type) -> bool:
+    """Whether such a node holds a model of its own. Its `args` then miss a part of it, and its value takes a solve."""
+    return not issubclass(kind, Atom) or issubclass(kind, PERSPECTIVE | SuppFuncAtom)
 
 
-def compilable(opaque: Any, variables: Mapping[int, cp.Variable]) -> tuple[cp.Expression, list[cp.Constraint]]:
-    """An expression and constraints that stand for `opaque`, on the objects that `variables` has for each id.
-
-    CVXPY takes two objects with one id and an attribute for two variables. Its reductions also crash on a
-    `partial_optimize` in a constraint, on an `indicator` in a complex model, and on the `copy` of a perspective or a
-    support function.
-    """
+def inner_model(opaque: Any) -> tuple[cp.Expression, list[cp.Constraint]] | None:
+    """The objective and the constraints inside an `indicator` or a `partial_optimize`."""
     if isinstance(opaque, indicator):
-        return cp.Constant(0), [_rebuilt(each, variables) for each in opaque.args]
+        return cp.Constant(0), opaque.args
     if isinstance(opaque, PartialProblem):
-        inner = opaque.args[0]
-        return _rebuilt(inner.objective.expr, variables), [_rebuilt(each, variables) for each in inner.constraints]
-    return _rebuilt(opaque, variables), []
+        return opaque.args[0].objective.expr, opaque.args[0].constraints
+    return None
 
 
-def _rebuilt(node: Any, variables: Mapping[int, cp.Variable]) -> Any:
-    if isinstance(node, cp.Variable):
-        return variables.get(node.id, node)
-    if node is None or not node.variables():
-        return node
-    args = [_rebuilt(argument, variables) for argument in node.args]
-    if isinstance(node, _PERSPECTIVE):
-        twin = cp.perspective(_rebuilt(node.f, variables), args[0], _rebuilt(node.f_recession, variables))
-        twin.copy = lambda args=None, id_objects=None: twin  # its arguments are only its variables
-        return twin
-    if isinstance(node, SuppFuncAtom):
-        return _support_function(args[0], node._parent)
-    if all(new is old for new, old in zip(args, node.args, strict=True)):
-        return node
-    return indicator(args) if isinstance(node, indicator) else node.copy(args)
+_CONES = SolverInfo("CGP", [cp.Zero, cp.NonNeg, cp.SOC, cp.PSD, cp.ExpCone])  # with power cones, it would warn
 
 
-def _support_function(argument: cp.Expression, parent: Any) -> cp.Expression:
-    atom = SuppFuncAtom(argument, parent)
-    atom.copy = lambda args=None, id_objects=None: _support_function(args[0] if args else argument, parent)
-    return atom
+def canonical_form(node: Any, args: list[cp.Expression]) -> tuple[cp.Expression, list[cp.Constraint]] | None:
+    """What CVXPY puts in the place of an atom with these real, affine arguments."""
+    canonicalize = CANON_METHODS.get(type(node))
+    return None if canonicalize is None else canonicalize(node, args, solver_context=_CONES)
+
+
+def in_real_parts(node: Any, real: list[Any], imaginary: list[Any]) -> cp.Expression:
+    """An atom of complex arguments, as an expression in their parts."""
+    return COMPLEX_CANON_METHODS[type(node)](node, real, imaginary, {})[0]
+
+
+def approximated(constraint: cp.Constraint, args: list[cp.Expression]) -> list[cp.Constraint]:
+    """The cones by which CVXPY defines a quadrature of the relative entropy."""
+    twin = constraint.copy(args)
+    first, others = getattr(approx, f"{type(constraint).__name__}_canon")(twin, twin.args)
+    return [first, *others]
+
+
+def has_exact_second_order_form(power: Any) -> bool:
+    return type(power).__name__ == "PowerApprox" and float(power.p_used) == power.p.value
 
 
 def takes_geometric_means(atom: Any) -> bool:
@@ -120,7 +118,7 @@ def nodes_inside(root: Any) -> Iterator[Any]:
                 pending += node
             else:
                 yield node
-                pending += [*node.args, node.f] if isinstance(node, _PERSPECTIVE) else node.args
+                pending += [*node.args, node.f] if isinstance(node, PERSPECTIVE) else node.args
 
 
 def index_key(node: Any) -> tuple[slice, ...]:
@@ -165,45 +163,38 @@ def cones_of(solver: str, *, integer: bool) -> set[type]:
     return {cp.NonNeg} | {cp.PSD if kind.__name__ == "SvecPSD" else kind for kind in kinds}
 
 
-def _keep_real_parts(problem: cp.Problem) -> None:
-    """CVXPY takes a constant for imaginary if its real parts are under 1e-5, and then drops them."""
-    for node in nodes_inside(problem):
-        if isinstance(node, cp.Constant) and node.is_imag() and abs(node.value.real).max() > 0:
-            node._imag = False
+def value_of_variable(variable: cp.Variable) -> Any:
+    """`value` warns if the variable is sparse."""
+    return variable.value if variable.sparse_idx is None else variable.value_sparse
 
 
-class StandardForm:
-    """A problem as CVXPY compiles it for SCS: minimise ``cost · x + offset`` with ``b − A x`` in the cones `dims`."""
-
-    def __init__(self, problem: cp.Problem) -> None:
-        options = {"use_quad_obj": False}
-        if problem.parameters():
-            problem, _ = EvalParams().apply(problem)
-        _keep_real_parts(problem)
-        with values_kept(problem.variables()):
-            for variable in problem.variables():  # CVXPY would evaluate atoms at these, and some then fail
-                variable._value = None
-            data, self._chain, self._inverse = problem.get_problem_data(cp.SCS, ignore_dpp=True, solver_opts=options)
-        self.cost, self.A, self.b, self.dims = data["c"], data["A"], data["b"], data["dims"]
-        self.offset = float(self._inverse[-1][cp.settings.OFFSET])
-        self._first_columns = data[cp.settings.PARAM_PROB].var_id_to_col
-
-    def columns(self, variable: cp.Variable) -> Array:
-        """Of a real vector without attributes."""
-        return self._first_columns[variable.id] + np.arange(variable.size)
-
-    def invert(self, x: Array, z: Array) -> tuple[dict[int, Any], dict[int, Any]]:
-        """The values of the problem's variables and the duals of its constraints, by their ids."""
-        info = {"status_val": 1, "pobj": 0.0, "solve_time": 0.0, "setup_time": 0.0, "iter": 0}
-        solution = self._chain.invert({"x": x, "y": z, "info": info}, self._inverse)
-        return solution.primal_vars, solution.dual_vars
+def copy_value(source: cp.Variable, target: cp.Variable) -> None:
+    target._value = source._value
 
 
-def restated(constraint: cp.Constraint, args: list[cp.Expression]) -> cp.Constraint:
-    """The same kind of constraint on other arguments, with an id of its own."""
-    twin = constraint.copy(args)
-    twin.constr_id = get_id()
-    return twin
+def multiplier_of(constraint: cp.Constraint) -> Any:
+    """The dual of the constraint as it is stated, which `at_most` shows in other units."""
+    (dual,) = constraint.dual_variables
+    return dual.value * dual.unit if type(dual) is _ScaledDual else dual.value
+
+
+def within_bounds(variable: cp.Variable, value: Array) -> Array:
+    """The nearest value with the variable's signs, and within any bounds that are arrays."""
+    has = variable.attributes
+    lower, upper = 0 if has["nonneg"] or has["pos"] else -np.inf, 0 if has["nonpos"] or has["neg"] else np.inf
+    value = np.clip(value, lower, upper)
+    if has["bounds"] is not None and all(isinstance(bound, np.ndarray | float | int) for bound in variable.bounds):
+        value = np.clip(value, *variable.bounds)
+    return np.asarray(value)
+
+
+def solve_quietly(problem: cp.Problem, solver: str, verbose: bool, options: dict[str, Any]) -> Solution:
+    """``problem.solve`` warns of a status, and to silence that would change the filters of every thread."""
+    data, chain, inverse = problem.get_problem_data(solver, ignore_dpp=True, solver_opts=dict(options))
+    found = chain.invert(chain.solve_via_data(problem, data, False, verbose, dict(options)), inverse)
+    if found.status in (*cp.settings.SOLUTION_PRESENT, *cp.settings.INF_OR_UNB):
+        problem.unpack(found)
+    return found
 
 
 def whole_entries(variable: cp.Variable) -> dict[str, Array]:
@@ -234,10 +225,10 @@ class ConcaveAtom(Atom):
         return False
 
 
-def register_atom(atom: type, canonicalize: Callable[..., Any], *, has_log_det: bool = True) -> None:
+def register_atom(atom: type, canonicalize: Callable[..., Any]) -> None:
     """Teaches the conic reductions an atom, and which cones it needs."""
     CANON_METHODS[atom] = canonicalize
-    for atoms in (cp.atoms.PSD_ATOMS, cp.atoms.EXP_ATOMS) if has_log_det else ():
+    for atoms in (cp.atoms.PSD_ATOMS, cp.atoms.EXP_ATOMS):
         if atom not in atoms:
             atoms.append(atom)
 

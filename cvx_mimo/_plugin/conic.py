@@ -4,6 +4,8 @@ The textbook ``log_det(I + Σ Hᴴ Q H)`` spans as many decades as the SNR, and 
 wrong answers optimal. Whitened by its value at equal powers, the matrix stays near the identity.
 """
 
+from collections.abc import Iterator
+
 import cvxpy as cp
 import numpy as np
 
@@ -43,36 +45,56 @@ def require_room_for_log_dets(problem: cp.Problem, solver: str) -> None:
     require_room(solver, sides, coefficients)
 
 
-def conic_rate(
-    x: cp.Expression, problem: Problem, coordinates: Coordinates, unit: float, solver: str
-) -> tuple[cp.Expression, list[cp.Constraint]]:
-    """The weighted rate of the covariances with coordinates ``unit * x``, in canonical form."""
-    H = problem.H * np.sqrt(unit)
-    weights = np.ones(H.shape[1]) if problem.weights is None else problem.weights
-    levels = np.unique(np.append(weights, 0))
-    members = [weights >= level for level in levels[1:]]
-    copies = 2 if coordinates.is_complex else 1
-    sides = [copies * min(H.shape[3], int(coordinates.antennas[users].sum())) for users in members]
-    require_room(solver, sides, sum(side**2 for side in sides) * float(coordinates.size))
+def whitened_log_dets(
+    problem: Problem, coordinates: Coordinates, unit: float
+) -> Iterator[tuple[float, Array, Array, float]]:
+    """The weighted rate of the covariances with coordinates ``unit * x``, term by term.
 
-    rate = cp.Constant(0.0)
-    constraints: list[cp.Constraint] = []
-    for height, users in zip(np.diff(levels), members, strict=True):
+    Each is a height, N, S and an offset, for ``height · (log det(N + Σ x_i S_i) + offset)``.
+    """
+    H = problem.H * np.sqrt(unit)
+    for height, users in _levels(problem):
         reference = Covariance.identity(1, H.shape[3]).plus(stacked(H[:, users]) / np.sqrt(coordinates.antennas.sum()))
         heard = reference.singular[0] > 1e-14 * reference.singular[0, 0]  # no user reaches the other directions
         if heard.any():
             B = (H[0] * users[:, None, None]) @ reference.whitener[0][:, heard]
-            noise = np.diag(np.tile(1 / (1 + reference.singular[0, heard] ** 2), copies))
-            signal = cp.reshape(_linear_map(B, coordinates) @ x, noise.shape, order="F")
-            log_det, cones = compat.canonical_log_det(noise + signal)
-            rate, constraints = rate + height * (log_det / copies + reference.log_det), constraints + cones
+            yield (
+                height,
+                np.diag(1 / (1 + reference.singular[0, heard] ** 2)),
+                _signals(B, coordinates),
+                reference.log_det,
+            )
+
+
+def conic_rate(
+    x: cp.Expression, problem: Problem, coordinates: Coordinates, unit: float, solver: str
+) -> tuple[cp.Expression, list[cp.Constraint]]:
+    """That rate in real matrices, in canonical form."""
+    copies, tx = 2 if coordinates.is_complex else 1, problem.H.shape[3]
+    sides = [copies * min(tx, int(coordinates.antennas[users].sum())) for _, users in _levels(problem)]
+    require_room(solver, sides, sum(side**2 for side in sides) * float(coordinates.size))
+
+    rate = cp.Constant(0.0)
+    constraints: list[cp.Constraint] = []
+    for height, noise, signals, offset in whitened_log_dets(problem, coordinates, unit):
+        noise = np.kron(np.eye(copies), noise)
+        signal = cp.reshape(embedded(signals).reshape(coordinates.size, -1).T @ x, noise.shape, order="F")
+        log_det, cones = compat.canonical_log_det(noise + signal)
+        rate, constraints = rate + height * (log_det / copies + offset), constraints + cones
     return rate, constraints
 
 
-def _linear_map(B: Array, coordinates: Coordinates) -> Array:
-    """The matrix that takes coordinates to the entries of the real form of ``Σ Bᴴ Q B``."""
-    terms = np.empty((coordinates.size, B.shape[2], B.shape[2]), B.dtype)
+def _levels(problem: Problem) -> list[tuple[float, Array]]:
+    """Each step between the weights, with a mask of the users that reach it."""
+    weights = np.ones(problem.H.shape[1]) if problem.weights is None else problem.weights
+    levels = np.unique(np.append(weights, 0))
+    return [(height, weights >= level) for height, level in zip(np.diff(levels), levels[1:], strict=True)]
+
+
+def _signals(B: Array, coordinates: Coordinates) -> Array:
+    """What each coordinate adds to ``Σ Bᴴ Q B``."""
+    signals = np.empty((coordinates.size, B.shape[2], B.shape[2]), B.dtype)
     for users, rx, positions, basis in coordinates.groups():
         rows = B[users, None, :rx]
-        terms[positions] = rows.conj().swapaxes(2, 3) @ basis @ rows
-    return embedded(terms).reshape(coordinates.size, -1).T
+        signals[positions] = rows.conj().swapaxes(2, 3) @ basis @ rows
+    return signals

@@ -5,11 +5,10 @@ import re
 import cvxpy as cp
 
 FALLBACK = 'pass fallback="CLARABEL"'
-"""The advice for a convex model that has no spelling which is covered."""
 
 
 class StructureError(cp.error.SolverError):
-    """``method="cgp"`` does not cover this model. The message names the term that stands in the way."""
+    """``method="cgp"`` refuses this model. The message says why."""
 
     __module__ = "cvx_mimo"
 
@@ -25,4 +24,4 @@ class NotConvexError(StructureError, cp.error.DCPError):
 
 
 class TooLargeError(StructureError, ValueError):
-    """The model is of a kind that is covered, but past the size that its solver can hold."""
+    """The model is past the size that its solver can hold."""

@@ -1,23 +1,26 @@
 """What ``method="cgp"`` would make of a model."""
 
+from collections.abc import Iterator
+
 import cvxpy as cp
 import numpy as np
 
-from cvx_mimo._core.arrays import is_nonzero
-from cvx_mimo._plugin.embed.restate import Restated
-from cvx_mimo._plugin.errors import StructureError
-from cvx_mimo._plugin.recognise.model import Model
+from cvx_mimo._conic.product import Product
+from cvx_mimo._plugin.embed.parts import Parts
+from cvx_mimo._plugin.embed.rest import Rest
+from cvx_mimo._plugin.errors import StructureError, quote
+from cvx_mimo._plugin.models import Model
 from cvx_mimo._plugin.recognise.terms import Term
 from cvx_mimo._plugin.sum_power_mac import fixed_formulation
 
 NOT_A_DOWNLINK = (
-    "These limits are on what the users of a real uplink send. If the model stands for a downlink, Q is not what the "
+    "This model limits what the users of a real uplink send. If it stands for a downlink, Q is not what the "
     "base station sends, and limits on that belong in cm.solve_downlink."
 )
 
 
 def explain(prob: cp.Problem) -> str:
-    """What ``method="cgp"`` recognises in `prob`, or which term stands in its way. It changes nothing.
+    """Which path ``method="cgp"`` takes for `prob`, and any likely slip in how it is written. It changes nothing.
 
     Returns:
         A few lines of text. A model that would be refused is described, and raises nothing.
@@ -34,26 +37,61 @@ def explain(prob: cp.Problem) -> str:
     """
     if not isinstance(prob, cp.Problem):
         raise TypeError(f"prob must be a cp.Problem, got a {type(prob).__name__}")
-    how, regions = "directly", []
     if formulation := fixed_formulation(prob):
         data = formulation.problem()
-        terms = [Term("cm.SumPowerMAC", data.channels, data.weights, data.caps, data.power)]
-    else:
-        try:
-            model = Model(prob)
-            terms, regions = model.terms, [atom.region for atom, _ in model.structure.regions.values()]
-            if model.rate_coefficients() is None and not any(term.is_infeasible for term in terms):
-                Restated(model, np.ones(len(terms)))
-                others = model.structure.other_variables
-                how = f"through a master problem (other variables: {len(others)}, constraints: {len(model.rest)})"
-        except StructureError as error:
-            return f'method="cgp" does not cover this model: {error}'
-    lines = [term.describe() for term in terms] + [region.describe() for region in regions]
-    text = "\n- ".join([f'method="cgp" solves this model {how}.', *lines])
-    has_limits_on_users = any(term.limits is not None and _most_users(term) > 1 for term in terms)
-    return f"{text}\n{NOT_A_DOWNLINK}" if has_limits_on_users else text
+        return _path(
+            "directly", [Term("cm.SumPowerMAC", data.channels, data.weights, data.caps, data.power).describe()]
+        )
+    try:
+        model = Model(prob)
+        return "\n".join([_describe(model), *_slips(model)])
+    except StructureError as error:
+        return f'method="cgp" refuses this model: {error}'
 
 
-def _most_users(term: Term) -> int:
-    """That are heard on one tone."""
-    return int(is_nonzero(term.channels.H).sum(axis=1).max())
+def _path(how: str, lines: list[str]) -> str:
+    return "\n- ".join([f'method="cgp" solves this model {how}.', *lines])
+
+
+def _describe(model: Model) -> str:
+    parts = Parts(model.inventory, model.shortcut)
+    lines = [term.describe() for term in parts.terms] + [
+        atom.region.describe() for atom in parts.inventory.regions.values()
+    ]
+    if model.is_direct:
+        return _path("directly", lines)
+    program = Rest(parts).program
+    how = "by the interior-point method" if any(program.cones.matrices()) else "by Clarabel, under our proof"
+    if lines:
+        how = f"through a master problem, {how}"
+    return _path(how, [*lines, f"{len(program.cost)} unknowns in {_cones(program.cones, len(program.b))}"])
+
+
+def _cones(cones: Product, rows: int) -> str:
+    counts = {"equalities": cones.equalities, "inequalities": rows - cones.end}
+    for cone, _ in cones.batches:
+        counts[cone.name] = counts.get(cone.name, 0) + cone.count
+    return ", ".join(f"{count} {name}" for name, count in counts.items() if count) or "no constraint"
+
+
+def _slips(model: Model) -> Iterator[str]:
+    """Each is solved as it is written, and is seldom what was meant."""
+    inventory, remarks = model.inventory, {}
+    has_several_users = any(formulation.data.H.shape[1] > 1 for formulation in inventory.rate_atoms)
+    for node, argument in (inventory.log_dets | inventory.logs).values():
+        matrices = [each for each in node.variables() if each.ndim == 2 and each.shape[0] == each.shape[1] > 1]
+        has_several_users |= type(node) is cp.log_det and len(matrices) > 1
+        if any(constant.is_complex() for constant in node.constants()):
+            for variable in (each for each in matrices if each.is_symmetric() and not each.attributes["diag"]):
+                remarks[variable.id] = (
+                    f"{quote(variable)} is real but the channels are complex. `PSD=True` makes a real variable; "
+                    "for any covariance, write `cp.Variable((n, n), hermitian=True)` and `Q >> 0`."
+                )
+        noise = argument.offset
+        if type(node) is cp.log_det and noise.size > 1 and noise.all() and np.all(noise == noise.flat[0]):
+            remarks[-1] = (
+                f"`1 + ...` adds 1 to every entry in {quote(node)}; for the identity, write `np.eye(n) + ...`."
+            )
+    yield from remarks.values()
+    if has_several_users and model.shortcut is None:
+        yield NOT_A_DOWNLINK

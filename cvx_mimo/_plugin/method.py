@@ -11,6 +11,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvx_mimo._api.hints import PerUser
+from cvx_mimo._api.model_result import ModelResult
 from cvx_mimo._api.result import Result, result_of
 from cvx_mimo._api.schedule import schedule_of
 from cvx_mimo._api.wideband import WidebandResult
@@ -18,15 +19,15 @@ from cvx_mimo._core.solution import Sharing
 from cvx_mimo._inputs.problem import read_settings
 from cvx_mimo._plugin import compat
 from cvx_mimo._plugin.conic import require_room_for_log_dets
+from cvx_mimo._plugin.constraints import clear_dual
 from cvx_mimo._plugin.embed.solvers import Solver
 from cvx_mimo._plugin.errors import NotConvexError, StructureError
 from cvx_mimo._plugin.formulation import Formulation
 from cvx_mimo._plugin.keywords import NO_KEYWORDS, Keywords
-from cvx_mimo._plugin.models import STATUS, solve_model
+from cvx_mimo._plugin.models import STATUS, Model
 from cvx_mimo._plugin.outcome import Outcome
 from cvx_mimo._plugin.ratios import Ratios
-from cvx_mimo._plugin.recognise.constraints import clear_dual
-from cvx_mimo._plugin.recognise.model import Model
+from cvx_mimo._plugin.solver_options import with_limits
 from cvx_mimo._plugin.sum_power_mac import SumPowerMAC, fixed_formulation
 from cvx_mimo._solvers.router import solve_problem
 
@@ -50,22 +51,22 @@ def cgp(
     """What ``problem.solve(method="cgp", ...)`` runs. It sets the variables, the duals and the status.
 
     ``problem.solver_stats.extra_stats`` is then the `Result` of the model's capacity term, or a tuple of them if there
-    are several; a `RateRegion` has a `Schedule`. Tones that share a limit are one term. A status other than
-    ``optimal``, ``infeasible`` or ``unbounded`` comes with a warning.
+    are several; a `RateRegion` has a `Schedule`. Tones that share a limit are one term. A model without such a term has
+    one `ModelResult`. A status other than ``optimal``, ``infeasible`` or ``unbounded`` comes with a warning.
 
     Args:
-        problem: A `SumPowerMAC`, a hand-written capacity model, or a larger model that holds capacity terms.
+        problem: A `SumPowerMAC`, or any model that follows the DCP rules.
         algorithm: ``"cgp"``, or one of the published methods.
         tol: The relative gap that ``optimal`` proves.
         max_iters: A limit on iterations; for a larger model, on rounds.
-        time_limit: A limit on seconds, checked between iterations.
+        time_limit: A limit on seconds, checked between iterations. Both limits also reach any other solver.
         start: Covariances for a model with one capacity term and only budgets, projected if they are not feasible.
         history: Record the value and the bound at each iteration.
         verbose: Print them.
         options: The algorithm's own constants.
         warm_start: Start from the variables' current values.
-        solver: The solver for the rest of a larger model. The default is Clarabel, or HiGHS if there are integers.
-        fallback: A conic solver for a model that would otherwise be refused. Its answer has no proof.
+        solver: The solver for a cone program without log_dets, in place of ours, Clarabel, or HiGHS for integers.
+        fallback: A conic solver for a model that is refused, as one that is too large is. Its answer has no proof.
         others: CVXPY's own keywords. With ``qcp=True`` the objective may be a ratio, such as bits per joule. Any other
             keyword is an option of the solver that `solver` or `fallback` names.
 
@@ -73,9 +74,8 @@ def cgp(
         The objective's value. As in CVXPY, it is infinite if the model is infeasible or unbounded.
 
     Raises:
-        StructureError: If the method does not cover the model. The message names the term, and says what to write.
+        StructureError: If the model is too large, or breaks the DCP rules; it is then a ``cp.error.DCPError`` too.
         cvxpy.error.ParameterError: If a Parameter has no value.
-        cvxpy.error.SolverError: If `max_iters` or `time_limit` is reached before any point is feasible.
         TypeError: If a keyword is unknown, and no solver is named.
         ValueError: If an option or the model's data is bad.
     """
@@ -88,23 +88,15 @@ def cgp(
             keywords.require_supported(problem)
         if formulation := fixed_formulation(problem):
             outcome, ready = _solve_formulation(formulation, ours, warm_start)
-            variables, kind = None, Result
+            variables = None
         else:
             named = Solver(solver, keywords.solver_options, keywords.solver_verbose) if solver else None
             ratios = Ratios.find(problem) if keywords.qcp else None
             model = Model(problem if ratios is None else ratios.first_problem)
-            if start is not None and (len(model.terms) != 1 or model.structure.regions):
-                raise ValueError("start is for a model with one capacity term; set the variables and use warm_start")
-            channels = model.terms[0].channels if model.terms else None
-            settings, ready = read_settings(channels, *ours), time.perf_counter()
-            outcome = (
-                solve_model(model, settings, named, warm_start)
-                if ratios is None
-                else ratios.solve(settings, named, warm_start)
-            )
+            settings, ready = model.settings(*ours), time.perf_counter()
+            outcome = (model if ratios is None else ratios).solve(settings, named, warm_start)
             _clear_what_is_unset(problem, model, outcome)
-            variables = model.structure.leaves.variables.values()
-            kind = WidebandResult if len(model.terms) == 1 and model.terms[0].is_uniform else Result
+            variables = model.inventory.leaves.variables.values()
     except StructureError as error:
         if isinstance(error, NotConvexError) and not keywords.follows_rules(problem):
             if not keywords.qcp and problem.is_dqcp():
@@ -113,14 +105,13 @@ def cgp(
         if fallback is None:
             raise
         require_room_for_log_dets(problem, fallback)
+        limits = read_settings(None, max_iters=max_iters, time_limit=time_limit)
+        others = with_limits(fallback, others, limits.time_limit, limits.max_iters)
         warnings.warn(f"handing the model to {fallback}, whose answer has no proof: {error}", stacklevel=3)
         return problem.solve(solver=fallback, verbose=verbose, warm_start=warm_start, **others)
 
-    value = outcome.value if outcome.solutions else _value_without_point(problem, outcome.status)
-    results = tuple(
-        schedule_of(each) if isinstance(each, Sharing) else result_of(each, kind) for each in outcome.solutions
-    )
-    extra_stats = results[0] if len(results) == 1 else results or None
+    value = outcome.value if outcome.has_point else _value_without_point(problem, outcome.status)
+    extra_stats = _results(problem, outcome, value)
     stats = compat.SolverStats("CGP", time.perf_counter() - ready, ready - began, outcome.rounds, extra_stats)
     compat.record(problem, outcome.status, value, stats, variables)
     if outcome.remark or outcome.status in (cp.USER_LIMIT, cp.OPTIMAL_INACCURATE):
@@ -128,6 +119,19 @@ def cgp(
         caller = 4 if isinstance(problem, SumPowerMAC) else 3  # its own `solve` adds a frame
         warnings.warn(f"cgp ended as {outcome.status}: {remark}", stacklevel=caller)
     return value
+
+
+def _results(problem: cp.Problem, outcome: Outcome, value: float) -> Any:
+    """Those of the capacity terms; without any, that of the whole model."""
+    kind = WidebandResult if outcome.is_wideband else Result
+    results = [schedule_of(each) if isinstance(each, Sharing) else result_of(each, kind) for each in outcome.solutions]
+    if results:
+        return results[0] if len(results) == 1 else tuple(results)
+    is_maximised = isinstance(problem.objective, cp.Maximize)
+    bound = value if outcome.status in (cp.INFEASIBLE, cp.UNBOUNDED) else outcome.bound
+    bound = (np.inf if is_maximised else -np.inf) if np.isnan(bound) else float(bound)
+    upper, lower = (bound, value) if is_maximised else (value, bound)
+    return ModelResult(value, upper, lower, outcome.status, outcome.rounds, outcome.algorithm)
 
 
 def _solve_formulation(formulation: Formulation, choices: tuple, warm_start: bool) -> tuple[Outcome, float]:
@@ -140,14 +144,14 @@ def _solve_formulation(formulation: Formulation, choices: tuple, warm_start: boo
     solution = solve_problem(data, settings)
     formulation.hold(solution)
     proof = solution.value, solution.upper_bound
-    return Outcome(STATUS[solution.status], solution.iterations, *proof, (solution,), has_duals=True), ready
+    return Outcome(STATUS[solution.status], solution.iterations, *proof, (solution,), has_duals=True, given={}), ready
 
 
 def _clear_what_is_unset(problem: cp.Problem, model: Model, outcome: Outcome) -> None:
-    if not outcome.solutions:
-        for variable in model.structure.leaves.variables.values():
+    if not outcome.has_point:
+        for variable in model.inventory.leaves.variables.values():
             variable.save_value(None)
-        model.structure.leaves.update_copies()
+        model.inventory.leaves.update_copies()
     if not outcome.has_duals:
         for constraint in problem.constraints:
             clear_dual(constraint)
@@ -160,4 +164,5 @@ def installed(solver: str | None, argument: str) -> str | None:
 
 
 def _value_without_point(problem: cp.Problem, status: str) -> float:
-    return np.inf if status.startswith(cp.UNBOUNDED) == isinstance(problem.objective, cp.Maximize) else -np.inf
+    best = np.inf if isinstance(problem.objective, cp.Maximize) else -np.inf
+    return best if status.startswith(cp.UNBOUNDED) else -best

@@ -1,19 +1,24 @@
-"""Solves a recognised model: directly if it is a sum of rates, and through a master if it is larger."""
+"""Solves a model: on the engine if it has a shortcut whose answer stands the proof, and otherwise as a cone program."""
 
+import time
 from collections.abc import Sequence
 
 import cvxpy as cp
 
 from cvx_mimo._core.arrays import Array
-from cvx_mimo._core.solution import Settings, worst
-from cvx_mimo._plugin.embed.solve import solve_larger
+from cvx_mimo._core.solution import Settings, Solution, worst
+from cvx_mimo._inputs.problem import read_settings
+from cvx_mimo._plugin.embed.parts import Parts
+from cvx_mimo._plugin.embed.solve import solve_program
 from cvx_mimo._plugin.embed.solvers import Solver
-from cvx_mimo._plugin.errors import StructureError
+from cvx_mimo._plugin.errors import NotConvexError, quote
 from cvx_mimo._plugin.outcome import Outcome
-from cvx_mimo._plugin.recognise.model import Model
+from cvx_mimo._plugin.proof import ACCURACY, Claim, Tangent, rates_are_optimal
+from cvx_mimo._plugin.recognise.inventory import Inventory
+from cvx_mimo._plugin.recognise.shortcut import Shortcut, recognise
 from cvx_mimo._plugin.recognise.terms import TermSolution
-from cvx_mimo._solvers.linear_limits.errors import InfeasibleError, NoPointError, UnboundedError, UnlimitedError
-from cvx_mimo._solvers.router import solve_each
+from cvx_mimo._solvers import water_filling
+from cvx_mimo._solvers.router import check_algorithm, solve_each
 
 STATUS = {
     "optimal": cp.OPTIMAL,
@@ -22,57 +27,100 @@ STATUS = {
     "time_limit": cp.USER_LIMIT,
 }
 
-
-def solve_model(model: Model, settings: Settings, solver: Solver | None = None, warm_start: bool = False) -> Outcome:
-    """Sets the variables and the duals of `model`, if there is an answer."""
-    outcome = _outcome(model, settings, solver, warm_start)
-    if outcome.status in (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE):
-        model.confirm_unbounded()
-    return outcome
+TANGENT_GAP = 2.0  # times tol: the engine's bound is a little tighter than the tangent plane
 
 
-def _outcome(model: Model, settings: Settings, solver: Solver | None, warm_start: bool) -> Outcome:
-    coefficients = model.rate_coefficients()
-    if any(term.is_infeasible for term in model.terms):
-        return Outcome(cp.INFEASIBLE, 0)
-    if settings.start is not None and model.terms[0].limits is not None:
-        raise ValueError("start cannot be honoured under linear limits, whose solver chooses its own; leave it out")
-    starts = model.covariances() if warm_start and settings.start is None else [settings.start] * len(model.terms)
-    try:
-        if coefficients is None:
-            return solve_larger(model, settings, solver, starts)
-        return _solve_directly(model, coefficients, settings, starts)
-    except InfeasibleError:
-        return Outcome(cp.INFEASIBLE, 0)
-    except UnlimitedError as error:
-        is_one_rate = coefficients is not None and len(coefficients) == 1 and coefficients[0] > 0
-        if isinstance(error, UnboundedError) and is_one_rate:
-            return Outcome(cp.UNBOUNDED, 0)
-        model.confirm_unbounded()
-        raise StructureError(
-            "the limits leave the power unbounded in some direction; add a limit on the sum of all the traces"
-        ) from None
-    except NoPointError as error:
-        if error.args != ("stalled",):
-            raise cp.error.SolverError(
-                "no point that meets the limits was found within max_iters and time_limit"
-            ) from None
-        remark = "no point that meets the limits was found, and no proof that there is none"
-        return Outcome(cp.INFEASIBLE_INACCURATE, 0, remark=remark)
+class Model:
+    """A problem at the current values of its Parameters. Making one refuses it if it is not convex.
+
+    Attributes:
+        shortcut: Its hand-written capacity terms, if it has been recognised.
+    """
+
+    def __init__(self, problem: cp.Problem) -> None:
+        self.problem, self.inventory = problem, Inventory.of(problem)
+        self.shortcut = recognise(self.inventory)
+        if not self.is_direct:  # a sum of rates with positive weights is concave, however it is written
+            _require_dcp(problem)
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether the engine or a closed form takes all of it."""
+        return self.shortcut is not None and self.shortcut.rate_coefficients is not None
+
+    def settings(self, *choices: object) -> Settings:
+        """Checks the options of `cgp`, of which `start` is the fifth."""
+        parts = Parts(self.inventory, self.shortcut)
+        if choices[4] is not None and (len(parts.terms) != 1 or self.inventory.regions or parts.terms[0].masks):
+            raise ValueError(
+                "start is for a model with one capacity term under a budget and caps; "
+                "set the variables and use warm_start, or leave it out"
+            )
+        settings = read_settings(parts.terms[0].channels if parts.terms else None, *choices)  # type: ignore[arg-type]
+        check_algorithm(settings, is_plain=bool(parts.terms) and not parts.terms[0].masks)
+        return settings
+
+    def solve(self, settings: Settings, solver: Solver | None = None, warm_start: bool = False) -> Outcome:
+        """Sets the variables and the duals, if there is an answer."""
+        deadline, shortcut = time.perf_counter() + settings.time_limit, self.shortcut
+        if shortcut is not None:
+            has_values = warm_start and settings.start is None
+            starts = shortcut.covariances() if has_values else [settings.start] * len(shortcut.terms)
+            if self.is_direct:
+                outcome = _solve_directly(shortcut, settings, starts)
+            else:
+                outcome = solve_program(Parts(self.inventory, shortcut), settings, solver, deadline, starts)
+            if outcome is not None:
+                return outcome
+            _require_dcp(self.problem)
+        outcome = solve_program(Parts(self.inventory, None), settings, solver, deadline, [])
+        assert outcome is not None, "only a shortcut gives up"
+        return outcome
 
 
-def _solve_directly(
-    model: Model, coefficients: list[float], settings: Settings, starts: Sequence[Array | None]
-) -> Outcome:
-    solutions = solve_each([term.problem(term.power or 0.0) for term in model.terms], settings, starts)
-    model.write_values(solutions)
-    pairs = zip(solutions, coefficients, strict=True)
-    model.write_duals([TermSolution(solution, worth, worth * solution.marginal) for solution, worth in pairs])
+def _require_dcp(problem: cp.Problem) -> None:
+    if problem.is_dcp():
+        return
+    places = {f"constraint {position}, {quote(each)},": each for position, each in enumerate(problem.constraints)
+              if not each.is_dcp()}  # fmt: skip
+    name = next(iter(places)) if problem.objective.is_dcp() else f"the objective {quote(problem.objective.expr)}"
+    raise NotConvexError(f"{name} does not follow the DCP rules, so the model may not be convex")
+
+
+def _solve_directly(shortcut: Shortcut, settings: Settings, starts: Sequence[Array | None]) -> Outcome | None:
+    """None if the closed form does not apply after all, or the answer is not that of the user's model."""
+    solutions = _solve_terms(shortcut, settings, starts)
+    if solutions is None:
+        return None
+    shortcut.write_values(solutions)
+    pairs = list(zip(solutions, shortcut.rate_coefficients or (), strict=True))
+    shortcut.write_duals([TermSolution(solution, worth, worth * solution.marginal) for solution, worth in pairs])
+    status = STATUS[worst(solution.status for solution in solutions)]
+    value = shortcut.value([solution.value for solution in solutions])
+
+    accuracy = max(TANGENT_GAP * settings.tol, ACCURACY)
+    claim = Claim(value, accuracy * sum(worth * solution.value for solution, worth in pairs), accuracy, {})
+    tangents = {key: Tangent(output.node) for key, output in shortcut.outputs.items()}
+    objective, sign = shortcut.inventory.objective.root, shortcut.inventory.sign
+    probe = shortcut.probe(solutions)
+    if status == cp.OPTIMAL and not rates_are_optimal(objective, sign, shortcut.constraints, tangents, probe, claim):
+        return None
     return Outcome(
-        status=STATUS[worst(solution.status for solution in solutions)],
+        status=status,
         rounds=max(solution.iterations for solution in solutions),
-        value=model.value([solution.value for solution in solutions]),
-        bound=model.value([solution.upper_bound for solution in solutions]),
+        value=value,
+        bound=shortcut.value([solution.upper_bound for solution in solutions]),
         solutions=tuple(solutions),
         has_duals=True,
+        is_wideband=len(solutions) == 1 and shortcut.terms[0].is_uniform,
+        given={},
     )
+
+
+def _solve_terms(shortcut: Shortcut, settings: Settings, starts: Sequence[Array | None]) -> list[Solution] | None:
+    problems = [term.problem(term.power or 0.0) for term in shortcut.terms]
+    for_engine = [index for index, problem in enumerate(problems) if problem.rows is None]
+    on_engine = iter(solve_each([problems[i] for i in for_engine], settings, [starts[i] for i in for_engine]))
+    found = [next(on_engine) if p.rows is None else water_filling.solve(p, p.rows, settings) for p in problems]
+    solutions = [solution for solution in found if solution is not None]
+    return solutions if len(solutions) == len(found) else None

@@ -12,12 +12,15 @@ class Outcome(NamedTuple):
 
     Attributes:
         status: One of CVXPY's.
-        rounds: For a model that needs no master, its terms' most iterations.
-        value: The objective at the variables' values.
+        rounds: For a model that needs no master, its most iterations.
+        value: The objective at the variables' values; NaN if they have not been set.
         bound: On the objective, as far as one was proven.
-        solutions: One for each term and then for each region, if the variables have been set.
+        solutions: One for each capacity term and then for each region, if the variables have been set.
         has_duals: Whether the duals have been set too.
         remark: The text of a warning, if there is more to say than the status.
+        algorithm: What solved the cone program, if there was one.
+        is_wideband: Whether the one solution is of tones that are alike, and share only the power.
+        given: The values of the nodes that CVXPY could evaluate only by another solve, by their key.
     """
 
     status: str
@@ -27,3 +30,10 @@ class Outcome(NamedTuple):
     solutions: tuple[Solution | Sharing, ...] = ()
     has_duals: bool = False
     remark: str = ""
+    algorithm: str = ""
+    is_wideband: bool = False
+    given: dict | None = None
+
+    @property
+    def has_point(self) -> bool:
+        return self.given is not None

@@ -38,13 +38,15 @@ class UplinkRate(compat.ConcaveAtom):
             data.H, data.weights, self.formulation.unit * self.formulation.coordinates.blocks(values[0])
         )
 
-    def _grad(self, values: list[Array]) -> list[Any]:
+    def gradient(self, x: Array) -> Array:
         formulation = self.formulation
         formulation.refresh()
-        rate = Rate.at(
-            formulation.data.H, formulation.data.weights, formulation.unit * formulation.coordinates.blocks(values[0])
-        )
-        return [scipy.sparse.csc_array(formulation.unit * formulation.coordinates.vector(rate.gradient)[:, None])]
+        Q = formulation.unit * formulation.coordinates.blocks(x)
+        rate = Rate.at(formulation.data.H, formulation.data.weights, Q)
+        return formulation.unit * formulation.coordinates.vector(rate.gradient)
+
+    def _grad(self, values: list[Array]) -> list[Any]:
+        return [scipy.sparse.csc_array(self.gradient(values[0])[:, None])]
 
 
 def canonicalize_rate(

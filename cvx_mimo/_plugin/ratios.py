@@ -14,16 +14,15 @@ import numpy as np
 from cvx_mimo._core.arrays import Array
 from cvx_mimo._core.solution import Settings
 from cvx_mimo._plugin import compat
-from cvx_mimo._plugin.embed.rounds import CONIC_ACCURACY
+from cvx_mimo._plugin.constraints import breach, clear_dual
 from cvx_mimo._plugin.embed.solvers import Solver
 from cvx_mimo._plugin.errors import NotConvexError, quote
-from cvx_mimo._plugin.models import solve_model
+from cvx_mimo._plugin.evaluation import Evaluation
+from cvx_mimo._plugin.models import Model
 from cvx_mimo._plugin.outcome import Outcome
+from cvx_mimo._plugin.proof import ACCURACY
 from cvx_mimo._plugin.recognise.affine import Affine
-from cvx_mimo._plugin.recognise.constraints import clear_dual
-from cvx_mimo._plugin.recognise.evaluation import Evaluation
-from cvx_mimo._plugin.recognise.model import Model
-from cvx_mimo._plugin.recognise.tolerances import same
+from cvx_mimo._plugin.recognise.matching import same
 
 MAX_STEPS = 60  # five are usual; a supremum at zero power is approached by halving
 LEAP = 1e4  # of θ, while no point has shown its order of magnitude
@@ -57,8 +56,10 @@ class Ratios:
     def __init__(self, problem: cp.Problem, quotient: Quotient | None, constraints: list[cp.Constraint]) -> None:
         self._problem, self._quotient, self._constraints = problem, quotient, constraints
         self._sign = 1.0 if isinstance(problem.objective, cp.Maximize) else -1.0
-        # Maximising makes a ratio of positive things positive, and minimising it maximises a negative one.
-        self._first_theta = self._sign if quotient is None or not quotient.numerator.is_nonpos() else -1.0
+        self._limits = [old for new, old in zip(constraints, problem.constraints, strict=True) if new is not old]
+        # ``f − θ g`` is concave for a convex g if θ is positive, and for a concave one if it is negative.
+        is_negative = quotient is not None and (quotient.numerator.is_nonpos() or not quotient.denominator.is_convex())
+        self._first_theta = -1.0 if is_negative else 1.0
         self.first_problem = self.problem_at(self._first_theta, np.ones(()))
 
     @classmethod
@@ -72,12 +73,19 @@ class Ratios:
 
     def solve(self, settings: Settings, solver: Solver | None, warm_start: bool) -> Outcome:
         """Sets the variables, and the duals of the constraints that hold no ratio."""
-        for new, old in zip(self._constraints, self._problem.constraints, strict=True):
-            if new is not old:
-                clear_dual(old)
+        for constraint in self._limits:
+            clear_dual(constraint)
+        solves = _Solves(settings, solver, warm_start)
         if self._quotient is None:
-            return solve_model(Model(self.first_problem), settings, solver, warm_start)
-        return _Dinkelbach(self, self._quotient, settings, solver, warm_start).run(self._first_theta, self._sign)
+            outcome = solves.of(self.first_problem)
+        else:
+            outcome = _Dinkelbach(self, self._quotient, solves).run(self._first_theta, self._sign)
+        if outcome.status != cp.OPTIMAL or self._holds(outcome, solves.accuracy):
+            return outcome
+        if self._has_no_positive_denominator(solves):
+            return Outcome(cp.INFEASIBLE, solves.rounds)
+        remark = "a ratio does not hold at the answer, where its denominator may be zero"
+        return solves.of(self.first_problem)._replace(status=cp.OPTIMAL_INACCURATE, remark=remark)
 
     def problem_at(self, theta: float, scale: Array) -> cp.Problem:
         """Dividing by the denominator at the answer gives the duals of the ratio itself."""
@@ -86,70 +94,123 @@ class Ratios:
         surplus = (self._quotient.numerator - theta * self._quotient.denominator) / scale
         return cp.Problem(cp.Maximize(cp.min(surplus) if surplus.size > 1 else cp.sum(surplus)), self._constraints)
 
+    def _holds(self, outcome: Outcome, accuracy: float) -> bool:
+        """Whether the ratios as they were written, and not multiplied out, agree with the answer."""
+        evaluation, objective = Evaluation(outcome.given), self._problem.objective.expr
+        error = abs(evaluation.value(objective).real.item() - outcome.value)
+        is_attained = error <= accuracy * evaluation.terms(objective).item()
+        return bool(is_attained) and all(breach(limit, evaluation) <= accuracy for limit in self._limits)
+
+    def _has_no_positive_denominator(self, solves: "_Solves") -> bool:
+        """``0 / 0`` meets every limit once it is multiplied out, but is no point of the model."""
+        quotients = [_quotient(limit.expr) for limit in self._limits]
+        least = [cp.min(each.denominator) for each in quotients if each is not None and each.denominator.is_concave()]
+        if not least:
+            return False
+        outcome = solves.of(cp.Problem(cp.Maximize(cp.min(cp.hstack(least))), self._constraints))
+        return outcome.status == cp.OPTIMAL and outcome.bound <= 0
+
+
+class _Solves:
+    """Solves one convex problem after another, within the limits that they all share."""
+
+    def __init__(self, settings: Settings, solver: Solver | None, warm_start: bool) -> None:
+        self._settings, self._solver, self._warm_start = settings, solver, warm_start
+        self._deadline = time.perf_counter() + settings.time_limit
+        self.accuracy, self.rounds = max(settings.tol, ACCURACY), 0
+
+    @property
+    def is_out_of_limits(self) -> bool:
+        too_many = self._settings.max_iters is not None and self.rounds >= self._settings.max_iters
+        return too_many or time.perf_counter() >= self._deadline
+
+    def of(self, problem: cp.Problem) -> Outcome:
+        max_iters = self._settings.max_iters and max(self._settings.max_iters - self.rounds, 0)
+        settings = self._settings._replace(max_iters=max_iters, time_limit=max(self._deadline - time.perf_counter(), 0))
+        outcome = Model(problem).solve(settings, self._solver, self._warm_start and not self.rounds)
+        self.rounds += outcome.rounds
+        return outcome._replace(rounds=self.rounds)
+
+    def lift_limits(self) -> None:
+        self._settings, self._deadline = self._settings._replace(max_iters=None), np.inf
+
 
 class _Dinkelbach:
     """Raises θ until no point's ratio passes it."""
 
-    def __init__(
-        self, ratios: Ratios, quotient: Quotient, settings: Settings, solver: Solver | None, warm_start: bool
-    ) -> None:
-        self._warm_start = warm_start
-        self._ratios, self._quotient, self._settings, self._solver = ratios, quotient, settings, solver
-        self._parts = Affine(quotient.numerator), Affine(quotient.denominator)
-        self._deadline = time.perf_counter() + settings.time_limit
-        self._rounds = 0
+    def __init__(self, ratios: Ratios, quotient: Quotient, solves: _Solves) -> None:
+        self._ratios, self._quotient, self._solves = ratios, quotient, solves
+        self._best: Attempt | None = None
+        self._passed = -np.inf  # the highest θ with no bound on ``f − θ g``, which some ratio therefore passes
+        self._unreached = np.inf  # the lowest θ that no ratio passes
+        self._leaps = 0
 
     def run(self, theta: float, sign: float) -> Outcome:
         """`sign` is −1 if the user's objective is the negative of the quotient."""
-        accuracy = max(self._settings.tol, CONIC_ACCURACY)
-        best: Attempt | None = None
-        status, leaps = cp.OPTIMAL_INACCURATE, 0
+        status, accuracy = cp.OPTIMAL_INACCURATE, self._solves.accuracy
         for _ in range(MAX_STEPS):
-            last = self._attempt(theta, np.ones(()) if best is None else best.denominator)
-            if last.outcome.status == cp.UNBOUNDED and leaps < MAX_LEAPS:
-                theta, leaps = theta * LEAP ** np.sign(theta), leaps + 1
-                continue
-            if not last.outcome.solutions:
-                return last.outcome._replace(rounds=self._rounds)
-            if last.ratio > (-np.inf if best is None else best.ratio):
-                best = last
-            is_proven = last.outcome.status == cp.OPTIMAL and last.outcome.bound <= 0
-            if best is not None and is_proven and theta <= best.ratio + 2 * accuracy * abs(best.ratio):
+            last = self._attempt(theta, np.ones(()) if self._best is None else self._best.denominator)
+            if not (last.outcome.has_point or last.outcome.status == cp.UNBOUNDED) and self._best is None:
+                return last.outcome
+            self._note(last)
+            if self._best is not None and self._unreached <= self._best.ratio + 2 * accuracy * abs(self._best.ratio):
                 status = cp.OPTIMAL
                 break
-            if self._is_out_of_limits:
+            if self._solves.is_out_of_limits:
                 status = cp.USER_LIMIT
                 break
-            # A θ that is far too high drives the numerator or the denominator to zero, which shows nothing.
-            if (best is None or best.ratio * theta <= 0) and leaps < MAX_LEAPS:
-                theta, leaps = theta / LEAP ** np.sign(theta), leaps + 1
-            elif best is not None and theta != best.ratio + accuracy * abs(best.ratio):
-                theta = best.ratio + accuracy * abs(best.ratio)
-            else:
+            theta = self._next_theta(theta)
+            if theta == last.theta:
                 break
-        if best is not None and not last.ratio >= best.ratio - accuracy * abs(best.ratio):
-            self._settings, self._deadline = self._settings._replace(max_iters=None), np.inf
+        return self._outcome(last, status, sign)
+
+    def _note(self, attempt: Attempt) -> None:
+        if attempt.outcome.status == cp.UNBOUNDED:
+            self._passed = max(self._passed, attempt.theta)
+        if attempt.outcome.status == cp.OPTIMAL and attempt.outcome.bound <= 0:
+            self._unreached = min(self._unreached, attempt.theta)
+        if attempt.ratio > (-np.inf if self._best is None else self._best.ratio):
+            self._best = attempt
+
+    def _next_theta(self, theta: float) -> float:
+        """Just over the best ratio, if that shows the order of magnitude; or `theta` itself, if nothing is left to try."""
+        ratio = np.nan if self._best is None else self._best.ratio
+        has_sign_of_theta = ratio * theta > 0 or (ratio < 0 and self._quotient.denominator.is_concave())
+        if ratio > self._passed and (has_sign_of_theta or self._leaps >= MAX_LEAPS):
+            return ratio + self._solves.accuracy * abs(ratio)
+        low, high = self._passed, self._unreached
+        if 0 < low * high < np.inf:
+            return (
+                theta if high - low <= self._solves.accuracy * abs(high) else float(np.sign(low) * np.sqrt(low * high))
+            )
+        # A θ that is far too high drives the numerator or the denominator to zero, which shows nothing.
+        self._leaps += 1
+        is_too_low = theta <= self._passed
+        return theta if self._leaps > MAX_LEAPS else theta * LEAP ** (np.sign(theta) if is_too_low else -np.sign(theta))
+
+    def _outcome(self, last: Attempt, status: str, sign: float) -> Outcome:
+        best, remark = self._best, "no bound on the ratio was proven" if status == cp.OPTIMAL_INACCURATE else ""
+        if best is None:
+            if last.outcome.status != cp.UNBOUNDED:
+                return last.outcome._replace(status=status, remark=remark)
+            if self._passed >= LEAP**MAX_LEAPS:
+                return last.outcome._replace(remark=f"the ratio still improves past {self._passed:.0e}")
+            return Outcome(
+                status if status == cp.USER_LIMIT else cp.UNBOUNDED_INACCURATE, last.outcome.rounds, remark=remark
+            )
+        if not last.ratio >= best.ratio - self._solves.accuracy * abs(best.ratio):
+            self._solves.lift_limits()
             last = self._attempt(best.theta, best.denominator)
         offset = self._quotient.offset.item()
-        remark = "no bound on the ratio was proven" if status == cp.OPTIMAL_INACCURATE else ""
-        value, bound = sign * (last.ratio + offset), sign * (theta + offset if status == cp.OPTIMAL else np.inf)
-        return last.outcome._replace(status=status, rounds=self._rounds, value=value, bound=bound, remark=remark)
-
-    @property
-    def _is_out_of_limits(self) -> bool:
-        too_many = self._settings.max_iters is not None and self._rounds >= self._settings.max_iters
-        return too_many or time.perf_counter() >= self._deadline
+        value, bound = sign * (last.ratio + offset), sign * (self._unreached + offset)
+        return last.outcome._replace(status=status, value=value, bound=bound, remark=remark)
 
     def _attempt(self, theta: float, scale: Array) -> Attempt:
-        max_iters = self._settings.max_iters and self._settings.max_iters - self._rounds
-        settings = self._settings._replace(max_iters=max_iters, time_limit=max(self._deadline - time.perf_counter(), 0))
-        model = Model(self._ratios.problem_at(theta, scale))
-        outcome = solve_model(model, settings, self._solver, self._warm_start and not self._rounds)
-        self._rounds += outcome.rounds
-        if not outcome.solutions:
+        outcome = self._solves.of(self._ratios.problem_at(theta, scale))
+        if not outcome.has_point:
             return Attempt(theta, outcome, np.nan, scale)
-        evaluation = Evaluation(model.node_values(outcome.solutions))
-        numerator, denominator = (evaluation.of(part).value.real for part in self._parts)
+        evaluation = Evaluation(outcome.given)
+        numerator, denominator = (evaluation.value(part).real for part in self._quotient[:2])
         ratio = float(np.min(numerator / denominator)) if (denominator > 0).all() else np.nan
         return Attempt(theta, outcome, ratio, denominator)
 

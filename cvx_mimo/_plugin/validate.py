@@ -3,28 +3,27 @@
 from __future__ import annotations
 
 import time
-import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from cvx_mimo._core.arrays import Array
-from cvx_mimo._core.certificate import audit, audit_rows
-from cvx_mimo._core.rate import traces
+from cvx_mimo._core.certificate import audit
 from cvx_mimo._core.solution import Settings
 from cvx_mimo._inputs.numbers import scalar
 from cvx_mimo._inputs.problem import read_settings
-from cvx_mimo._plugin import compat, models
+from cvx_mimo._plugin import compat
 from cvx_mimo._plugin.conic import FIRST_ORDER_SOLVERS, require_room_for_log_dets
+from cvx_mimo._plugin.constraints import breach
+from cvx_mimo._plugin.embed.parts import Parts
+from cvx_mimo._plugin.evaluation import Evaluation
 from cvx_mimo._plugin.formulation import Formulation
-from cvx_mimo._plugin.recognise.affine import Values, dense
-from cvx_mimo._plugin.recognise.evaluation import Evaluation
-from cvx_mimo._plugin.recognise.model import Model
-from cvx_mimo._plugin.recognise.terms import Term
+from cvx_mimo._plugin.models import STATUS, Model
+from cvx_mimo._plugin.nodes import dense
+from cvx_mimo._plugin.recognise.shortcut import Shortcut
 from cvx_mimo._plugin.report import Answer, Judge, Report, Row
-from cvx_mimo._plugin.sum_power_mac import SumPowerMAC, at_current_power, fixed_formulation, formulation_of
+from cvx_mimo._plugin.sum_power_mac import at_current_power, fixed_formulation, formulation_of
 from cvx_mimo._solvers.compiled import prepare
 from cvx_mimo._solvers.router import solve_problem
 
@@ -41,10 +40,10 @@ def validate(
     time_limit: float | None = None,
     verbose: bool = False,
 ) -> Report:
-    """Solves `prob` with ``method="cgp"`` and with conic solvers, and scores every answer from its covariances.
+    """Solves `prob` with ``method="cgp"`` and with conic solvers, and scores every answer from its variables.
 
     Args:
-        prob: Any model that ``"cgp"`` covers. It is left as it was.
+        prob: Any model that follows the DCP rules. It is left as it was.
         solvers: The names of the conic solvers. The default is SCS and Clarabel.
         rtol: How far a conic answer may lie from the certified interval and from feasible, relatively.
             The default is 1e-3 for SCS and 1e-5 for interior-point solvers.
@@ -57,7 +56,7 @@ def validate(
         A report that prints as a table, with `agrees`, `interval` and `rows`. A conic solver that fails gets a row.
 
     Raises:
-        StructureError: If ``"cgp"`` does not cover the model.
+        StructureError: If ``"cgp"`` refuses the model.
         ValueError: If an argument is bad.
         TypeError: If `prob` is not a ``cp.Problem``.
 
@@ -74,8 +73,7 @@ def validate(
     settings = read_settings(None, tol=tol, max_iters=max_iters, time_limit=time_limit, verbose=verbose)
     formulation = fixed_formulation(prob)
     leaves = [] if formulation else [*prob.variables(), *(v for c in prob.constraints for v in c.dual_variables)]
-    with warnings.catch_warnings(), compat.values_kept(leaves):
-        warnings.simplefilter("ignore")
+    with compat.values_kept(leaves):
         subject = _Plain(formulation, settings) if formulation else _General(prob, settings)
         ours, claimed_bound = subject.solve_by_cgp()
         judge, answers, rows = Judge(ours, subject.scale(ours), subject.sign), [], []
@@ -107,20 +105,22 @@ class _Plain:
         return ours.attained
 
     def solve_by_cgp(self) -> tuple[Answer, float]:
-        twin = at_current_power(self.formulation)
-        limits = {name: getattr(self.settings, name) for name in ("tol", "max_iters", "time_limit", "verbose")}
-        return self._score(twin, _seconds(twin, method="cgp", **limits)), twin.solver_stats.extra_stats.upper_bound
+        began = time.perf_counter()
+        solution = solve_problem(self.formulation.problem(), self.settings)
+        seconds = time.perf_counter() - began
+        return self._score(STATUS[solution.status], solution.value, solution.Q, seconds), solution.upper_bound
 
     def solve_by(self, solver: str) -> Answer:
         twin = at_current_power(self.formulation)
-        return self._score(twin, _seconds(twin, solver=solver, verbose=self.settings.verbose))
-
-    def _score(self, twin: SumPowerMAC, seconds: float) -> Answer:
+        seconds = _seconds(twin, solver, self.settings)
         Q = formulation_of(twin).covariances()
         if Q is None:
             raise cp.error.SolverError(f"its status is {twin.status}")
-        proof, infeasibility = audit(formulation_of(twin).problem(), Q)
-        return Answer(twin.status, twin.value, proof.value, proof.upper_bound, infeasibility, seconds)
+        return self._score(twin.status, twin.value, Q, seconds)
+
+    def _score(self, status: str, claimed: float, Q: Array, seconds: float) -> Answer:
+        proof, infeasibility = audit(self.formulation.problem(), Q)
+        return Answer(status, claimed, proof.value, proof.upper_bound, infeasibility, seconds)
 
 
 class _General:
@@ -129,93 +129,81 @@ class _General:
     def __init__(self, prob: cp.Problem, settings: Settings) -> None:
         self.prob, self.settings, self.began = prob, settings, time.perf_counter()
         self.model = Model(cp.Problem(prob.objective, prob.constraints))
-        self.sign, self.is_sum_of_rates = self.model.structure.sign, self.model.rate_coefficients() is not None
-        self.is_direct = self.is_sum_of_rates and all(term.limits is None for term in self.model.terms)
+        self.sign, shortcut = self.model.inventory.sign, self.model.shortcut
+        # Only the engine's problems have a nearest feasible point, and a bound that needs no duals.
+        self.is_direct = bool(shortcut and self.model.is_direct and not any(term.masks for term in shortcut.terms))
         self.rounding = 1e-9 if self.is_direct else PROVEN_GAP
-        self.sizes: Values = {}
-        self.largest_rate = 1.0
+        self.least_sizes: dict[int, float] = {}
+        self.objective_terms = 0.0
 
     def scale(self, ours: Answer) -> float:
         """The objective's size without its constants, so that an offset can neither hide an error nor inflate it."""
-        value, objective = self.sign * ours.attained, self.model.structure.objective
-        if self.is_sum_of_rates:
-            return abs(value - self.model.value([0.0] * len(self.model.terms)))
-        return max(abs(value - objective.offset.real.item()), 1e-2 * objective.magnitudes(self.sizes).item())
+        value, shortcut = self.sign * ours.attained, self.model.shortcut
+        if shortcut is not None and self.model.is_direct:
+            return abs(value - shortcut.value([0.0] * len(shortcut.terms)))
+        return max(abs(value - self.model.inventory.objective.offset.real.item()), 1e-2 * self.objective_terms)
 
     def solve_by_cgp(self) -> tuple[Answer, float]:
         seconds = time.perf_counter() - self.began
-        for term in self.model.terms:
+        for term in Parts(self.model.inventory, self.model.shortcut).terms:
             prepare(is_plain=term.weights is None and term.caps is None)
         began = time.perf_counter()
-        outcome = models.solve_model(self.model, self.settings)
+        outcome = self.model.solve(self.settings)
         seconds += time.perf_counter() - began
-        if not outcome.solutions:
+        if not outcome.has_point:
             return Answer.without_point(outcome.status, seconds), np.nan
-        self.largest_rate = max((each.value for each in self.model.parts_of(outcome.solutions)[0]), default=0) or 1.0
-        self.sizes = self._sizes()
+        self.least_sizes = self._least_sizes()
+        self.objective_terms = Evaluation(outcome.given).size(self.prob.objective.expr).item()
         answer = self._score(outcome.status, outcome.value, seconds)
-        if not self.is_direct:  # only multipliers bound a larger model, or one with linear limits
+        if not self.is_direct:  # only multipliers bound such a model
             answer = answer._replace(bound=max(self.sign * outcome.bound, answer.attained))
         return answer, self.sign * outcome.bound
 
     def solve_by(self, solver: str) -> Answer:
         require_room_for_log_dets(self.prob, solver)
         twin = cp.Problem(self.prob.objective, self.prob.constraints)
-        seconds = _seconds(twin, solver=solver, verbose=self.settings.verbose)
+        seconds = _seconds(twin, solver, self.settings)
         if twin.status not in cp.settings.SOLUTION_PRESENT:
             return Answer.without_point(twin.status, seconds)
         return self._score(twin.status, twin.value, seconds)
 
-    def _sizes(self) -> Values:
+    def _least_sizes(self) -> dict[int, float]:
         """A conic solver's zero is noise, so each entry counts as no smaller than the largest like it in our answer."""
-        structure = self.model.structure
-        peaks = {key: np.abs(dense(variable.value)).max() for key, variable in structure.leaves.variables.items()}
-        covariance = max((peaks[key] for key in structure.layout.spans), default=0)
-        peaks |= {key: peaks[key] or covariance for key in structure.layout.spans}
-        sizes = {key: peak or 1.0 for key, peak in peaks.items()}
-        return sizes | {key: output.scale.max() * self.largest_rate for key, output in self.model.outputs.items()}
+        variables = self.model.inventory.leaves.variables
+        peaks = {key: np.abs(dense(compat.value_of_variable(each))).max(initial=0) for key, each in variables.items()}
+        largest: dict[tuple[int, ...], float] = {}
+        for key, variable in variables.items():
+            largest[variable.shape] = max(largest.get(variable.shape, 0), peaks[key])
+        return {key: (largest[each.shape] if each.ndim == 2 else peaks[key]) or 1.0 for key, each in variables.items()}
 
     def _score(self, status: str, claimed: float, seconds: float) -> Answer:
-        model = self.model
-        model.structure.leaves.update_copies()
-        powers = self._powers_of_atoms()
-        scores = [self._score_term(term, Q, powers) for term, Q in zip(model.terms, model.covariances(), strict=True)]
-        rates, bounds, breaches = ([score[place] for score in scores] for place in range(3))
-        values = model.output_values(rates)
-        for key, (atom, _) in model.structure.regions.items():
-            power, breach = atom.region.least_power_near(atom.args[0].value)
-            values[key], breaches = np.array(power), [*breaches, breach]
-        evaluation = Evaluation(values, {**model.least_sizes, **self.sizes})
-        violations = [constraint.violation(evaluation, rows) for constraint, rows in model.rest.items()]
-        attained = self.sign * model.value(rates)
-        bound = self.sign * model.value(bounds) if self.is_direct else np.inf
-        return Answer(status, self.sign * claimed, attained, bound, float(np.max([*breaches, *violations])), seconds)
+        self.model.inventory.leaves.update_copies()
+        shortcut = self.model.shortcut
+        attained, bound, violation = _audited(shortcut) if shortcut and self.is_direct else self._evaluated()
+        return Answer(status, self.sign * claimed, self.sign * attained, self.sign * bound, violation, seconds)
 
-    def _powers_of_atoms(self) -> dict[Term, float]:
-        evaluation = Evaluation({})
-        powers: dict[Term, float] = {}
-        for key, (_, argument) in self.model.structure.capacity_atoms.items():
-            terms = [self.model.terms[index] for index in self.model.outputs[key].terms]
-            powers |= dict(zip(terms, np.ravel(evaluation.of(argument).value).clip(0).tolist(), strict=True))
-        return powers
-
-    def _score_term(
-        self, term: Term, Q: Array | None, powers_of_atoms: dict[Term, float]
-    ) -> tuple[float, float, float]:
-        power = powers_of_atoms.get(term, term.power)
-        if term.limits is not None and Q is not None:
-            value, breach = audit_rows(term.problem(np.inf), Q)
-            return value, np.inf, breach
-        if Q is None:  # the atom shows no covariances, so it is given the best ones for its power
-            Q = solve_problem(term.problem(power or 0.0), Settings()).Q
-        problem = term.problem(max(float(traces(Q).sum()), 0.0) if power is None else power)
-        proof, breach = audit(problem, Q)
-        if term.power is None:  # against the size of its rate, since a term may rightly get no power at all
-            breach *= min(proof.value / self.largest_rate, 1)
-        return proof.value, proof.upper_bound, breach
+    def _evaluated(self) -> tuple[float, float, float]:
+        """The objective, no bound, and the worst breach."""
+        inventory = self.model.inventory
+        near = {key: atom.region.least_power_near(atom.args[0].value) for key, atom in inventory.regions.items()}
+        evaluation = Evaluation({key: np.array(power) for key, (power, _) in near.items()}, self.least_sizes)
+        domains = [each for variable in inventory.leaves.variables.values() for each in variable.domain]
+        breaches = [breach(constraint, evaluation) for constraint in (*self.prob.constraints, *domains)]
+        violation = max([0.0, *breaches, *(shrink for _, shrink in near.values())])
+        return evaluation.value(self.prob.objective.expr).real.item(), self.sign * np.inf, violation
 
 
-def _seconds(prob: cp.Problem, **how: Any) -> float:
+def _audited(shortcut: Shortcut) -> tuple[float, float, float]:
+    """The objective at the nearest feasible covariances, the bound that they prove, and the worst breach."""
+    pairs = zip(shortcut.terms, shortcut.covariances(), strict=True)
+    proofs, breaches = zip(*(audit(term.problem(term.power or 0.0), np.asarray(Q)) for term, Q in pairs), strict=True)
+    values, bounds, _ = zip(*proofs, strict=True)
+    return shortcut.value(values), shortcut.value(bounds), max(breaches)
+
+
+def _seconds(prob: cp.Problem, solver: str, settings: Settings) -> float:
     began = time.perf_counter()
-    prob.solve(**how)
+    found = compat.solve_quietly(prob, solver, settings.verbose, {})
+    if prob.status is None:
+        raise cp.error.SolverError(f"its status is {found.status}")
     return time.perf_counter() - began

@@ -9,15 +9,12 @@ import numpy as np
 from cvx_mimo._core.arrays import Array
 from cvx_mimo._core.monitor import MAX_ITERS
 from cvx_mimo._core.problem import Problem
-from cvx_mimo._core.rows import Rows
 from cvx_mimo._core.solution import Settings, Solution
 from cvx_mimo._core.stack import Solutions, Stack
 from cvx_mimo._engine import BuildError
 from cvx_mimo._solvers import closed_form, compiled, few_users, numpy_loop, tones
 from cvx_mimo._solvers.driver import Solver
 from cvx_mimo._solvers.interior_point import weighted as interior_point
-from cvx_mimo._solvers.linear_limits import one_link, search, water_filling
-from cvx_mimo._solvers.linear_limits.errors import NoPointError
 from cvx_mimo._solvers.published import catalogue
 
 ALGORITHMS = ("cgp", "cgp-numpy", *catalogue.PUBLISHED)
@@ -82,9 +79,7 @@ def check_algorithm(settings: Settings, *, is_plain: bool) -> None:
 
 
 def solve_problem(problem: Problem, settings: Settings) -> Solution:
-    channels, _, weights, caps, rows = problem
-    if rows is not None:
-        return _solve_with_rows(problem, rows, settings)
+    channels, _, weights, caps, _ = problem
     solvers, _ = route(channels.H.shape, settings, has_weights=weights is not None, has_caps=caps is not None)
     if problem.is_futile:
         return closed_form.solve_futile(problem, settings)
@@ -126,7 +121,7 @@ def solve_each(problems: Sequence[Problem], settings: Settings, starts: Sequence
     kinds: dict[Any, list[int]] = {}
     for index, (problem, start) in enumerate(zip(problems, starts, strict=True)):
         kind = problem.H.shape, problem.H.dtype, problem.weights is None, problem.caps is None, start is None
-        kinds.setdefault(index if is_watched or problem.rows is not None else kind, []).append(index)
+        kinds.setdefault(index if is_watched else kind, []).append(index)
 
     solutions: dict[int, Solution] = {}
     for indices in kinds.values():
@@ -139,28 +134,6 @@ def solve_each(problems: Sequence[Problem], settings: Settings, starts: Sequence
             together = solve_stack(stack, settings._replace(start=None), keep_Q=True)
             solutions |= {index: together.get(row, problems[index]) for row, index in enumerate(indices)}
     return [solutions[index] for index in range(len(problems))]
-
-
-def require_room_for_rows(problem: Problem, error: type[Exception]) -> None:
-    """Refuses a problem that only the dense solver can take, and that is too large for it."""
-    if problem.rows is not None and not one_link.applies(problem, problem.rows):
-        search.require_room(problem, problem.rows, error)
-
-
-def _solve_with_rows(problem: Problem, rows: Rows, settings: Settings) -> Solution:
-    """The interior-point method starts afresh, so it keeps no record of a quick way that has stalled."""
-    check_algorithm(settings, is_plain=False)
-    deadline = time.perf_counter() + settings.time_limit
-    quick = water_filling.solve(problem, rows, settings) or one_link.solve(problem, rows, settings, solve_problem)
-    if quick is None:
-        return search.solve(problem, rows, settings)
-    if quick.status != "stalled" or not search.has_room(problem, rows):
-        return quick
-    try:
-        dense = search.solve(problem, rows, settings._replace(time_limit=max(deadline - time.perf_counter(), 0.0)))
-    except NoPointError:
-        return quick
-    return min(quick, dense, key=lambda each: each.upper_bound - each.value)
 
 
 def _continued(first: Solution, solver: Solver, settings: Settings, seconds: float) -> Solution:

@@ -5,15 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse
 
+from cvx_mimo._conic.product import Sparse
 from cvx_mimo._core.arrays import Array
 from cvx_mimo._core.problem import Problem
 from cvx_mimo._core.solution import Settings, Solution
-from cvx_mimo._plugin.embed.cones import Sparse
 from cvx_mimo._plugin.embed.cuts import LADDER, NEAR_CEILING, SHORT_LADDER, Cuts, power_range
 from cvx_mimo._plugin.embed.subproblem import Approximation, Visit
 from cvx_mimo._plugin.formulation import typical_power
 from cvx_mimo._plugin.recognise.terms import Term, TermSolution
-from cvx_mimo._solvers.router import solve_each, solve_problem
+from cvx_mimo._solvers.router import solve_each
 
 SAME_POWER = 1e-5
 """Two powers this close, relatively, give tangents that differ by its square, and a secant that is mostly noise."""
@@ -119,25 +119,7 @@ class Capacities:
         worth = np.maximum(-rate_costs, 0)
         # Nothing in the rest holds a constant power, so its dual comes from the term.
         power_duals = np.where(self._varies, power_costs, worth * [solution.marginal for solution in answer])
-        answers = [TermSolution(*each) for each in zip(answer, worth.tolist(), power_duals.tolist(), strict=True)]
-        return [self._with_prices_at_kink(term, each) for term, each in zip(self._terms, answers, strict=True)]
-
-    def _with_prices_at_kink(self, term: Term, answer: TermSolution) -> TermSolution:
-        """Where linear limits fill up, the slope in the power jumps, and the master may want any slope in between.
-
-        The limits' prices are then mixed with those from just beside the kink, so that they go with that slope.
-        """
-        solution, worth, power_dual = answer
-        if solution.prices is None or term.power is not None or not worth:
-            return answer
-        wanted = power_dual / worth - solution.marginal
-        if abs(wanted) <= SAME_POWER * solution.marginal:
-            return answer
-        power = solution.problem.power * (1 - np.sign(wanted) * SAME_POWER)
-        beside = solve_problem(term.problem(power), self._settings)
-        share = np.clip(wanted / ((beside.marginal - solution.marginal) or np.inf), 0, 1)
-        prices = (1 - share) * solution.prices + share * np.asarray(beside.prices)
-        return answer._replace(solution=solution._replace(prices=prices))
+        return [TermSolution(*each) for each in zip(answer, worth.tolist(), power_duals.tolist(), strict=True)]
 
     def _problems(self, powers: Array) -> list[Problem]:
         return [term.problem(power) for term, power in zip(self._terms, powers.tolist(), strict=True)]

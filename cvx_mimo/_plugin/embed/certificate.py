@@ -17,9 +17,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cvx_mimo._conic.program import Program
+from cvx_mimo._conic.ranges import implied_ranges
 from cvx_mimo._core.arrays import Array
-from cvx_mimo._plugin.embed.program import Program
-from cvx_mimo._plugin.embed.ranges import implied_ranges
 from cvx_mimo._plugin.embed.subproblem import Subproblem
 
 NOISE = 1e-9
@@ -30,6 +30,9 @@ SMALL = 1e-4
 
 CONE_SHARE = 1e-9
 """Duals may lie outside their cones by this share, since setting noise to zero moves them."""
+
+RAY_ACCURACY = 1e-12
+"""A ray or a contradiction speaks of points at any distance, so rows that differ by little more must count as two."""
 
 ROUNDING = 4 * np.finfo(float).eps
 
@@ -55,7 +58,7 @@ class Certifier:
         self.program, self._subproblem, self._term_columns = program, subproblem, term_columns
         self.accuracy = accuracy
         self._sizes = abs(program.A)
-        self._transpose, self._transposed_sizes = program.A.T.tocsr(), self._sizes.T.tocsr()
+        self._transpose, self._transposed_sizes = program.A.T, self._sizes.T
 
     def feasible(self, x: Array, scaled_sizes: Array) -> Array | None:
         """x without its noise, if that meets every row."""
@@ -79,13 +82,16 @@ class Certifier:
         doubtful = np.zeros(len(self.program.cost), bool)
 
         def faults(z: Array) -> Array | None:
+            z = self.program.cones.with_valid_offsets(z)
             _, failing = self._lagrangian(z, x, negligible)
             doubtful[failing] = True
             outside = self.program.cones.outside_dual(z, CONE_SHARE)
             return outside | (self._sizes @ failing > 0) if failing.any() or outside.any() else None
 
         found = _cleaned(z, scaled_sizes <= NOISE, scaled_sizes <= SMALL, faults)
-        return None if found is None else self._lagrangian(found, x, negligible)[0], doubtful
+        if found is None:
+            return None, doubtful
+        return self._lagrangian(self.program.cones.with_valid_offsets(found), x, negligible)[0], doubtful
 
     def dual_sizes(self, z: Array) -> Array:
         """For each column, the sum of the sizes of the terms in its dual equation."""

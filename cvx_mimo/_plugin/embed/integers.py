@@ -7,16 +7,18 @@ proposes assignments from the master, and its bound ends the search. Where it ca
 import cvxpy as cp
 import numpy as np
 
+from cvx_mimo._conic.product import Sparse
+from cvx_mimo._conic.program import Program
+from cvx_mimo._conic.units import Units
 from cvx_mimo._core.arrays import Array
-from cvx_mimo._plugin.embed.cones import Sparse
+from cvx_mimo._plugin.embed.evidence import Decomposition, Verdict
 from cvx_mimo._plugin.embed.master import Master
-from cvx_mimo._plugin.embed.program import Program
-from cvx_mimo._plugin.embed.rounds import Decomposition, Verdict
-from cvx_mimo._plugin.embed.scaling import Units
 from cvx_mimo._plugin.embed.solvers import Solver
 from cvx_mimo._plugin.embed.starts import solve_continuous
 
 MAX_ROUNDS = 20_000  # of a whole search, unless `max_iters` says otherwise
+
+SOLVER_SHARE = 0.8  # of the time that is left, so that its best assignment can still be solved
 
 BRACKET = 1e-3
 """Cuts this far to each side of an optimum make the master's bound there as tight as the optimum's own proof."""
@@ -71,6 +73,8 @@ class Search:
         fractional = relaxed.point.x[self._columns].clip(*bounds)
         assignment = np.round(fractional).clip(*bounds)
         least = relaxed.bound.value if relaxed.bound is not None and relaxed.status == cp.OPTIMAL else -np.inf
+        if self._whole.settings.time_limit < np.inf:  # the integer solver may find no point in that time
+            self._try(assignment)
         while not self._is_beaten(least):
             if self._is_out_of_limits:
                 return [bounds]
@@ -85,8 +89,8 @@ class Search:
         return bound == np.inf or (self._best is not None and bound >= self._best.value - self._best.allowance)
 
     def _solve(self, bounds: Bounds) -> Verdict:
-        is_relaxed = not np.array_equal(*bounds)
-        verdict = solve_continuous(self._whole, self._program.within(self._columns, *bounds), is_relaxed)
+        fixed = bounds[0] + 0.0 if np.array_equal(*bounds) else None  # adding zero turns −0.0 into 0.0
+        verdict = solve_continuous(self._whole, self._program.within(self._columns, *bounds), fixed)
         if verdict.status == cp.OPTIMAL and verdict.point is not None:
             found = verdict.point.visit.attained
             self._term_sizes = np.where(found > 0, found, self._term_sizes)
@@ -108,7 +112,7 @@ class Search:
         return True
 
     def _propose(self, solver: Solver, bounds: Bounds, relaxed: Units) -> tuple[Array | None, float]:
-        """The master's best assignment and its bound: +∞ if it has no point, and −∞ if its solver fails."""
+        """The master's best assignment and its solver's bound: +∞ if it has no point, and −∞ if there is none."""
         self._whole.rounds += 1
         program = self._program.bounded(self._columns, *bounds)
         found = [relaxed.centre] + ([self._best.point.x] if self._best and self._best.point else [])
@@ -119,23 +123,20 @@ class Search:
 
         cuts = self._whole.subproblem.approximate(columns[self._terms], np.zeros(len(self._terms), bool))
         scaled = _without_wide_rows(Master(program, cuts, self._terms, units).scaled)
-        status, step = solver.solve_in_integers(scaled, self._columns)
-        if status == cp.INFEASIBLE:
-            return None, np.inf
-        if status != cp.OPTIMAL or step is None:
-            return None, -np.inf
+        step, bound = solver.solve_in_integers(scaled, self._columns, SOLVER_SHARE * self._whole.time_left)
+        bound = objective * bound + program.offset
+        if step is None:
+            return None, bound
         x = columns * step
         self._whole.subproblem.visit(x[self._terms])
-        return np.round(x[self._columns]), float(program.cost @ x + program.offset)
+        return np.round(x[self._columns]).clip(*bounds), bound
 
     def _verdict(self, status: str) -> Verdict:
         remark = ""
         if self._doubt is not None and status == cp.OPTIMAL:
             status, remark = cp.OPTIMAL_INACCURATE, f"at some values of the integers, {self._doubt.remark}"
         if self._best is not None:
-            return self._best._replace(
-                status=status, remark=remark, bound=self._best.bound if status == cp.OPTIMAL else None
-            )
+            return self._best._replace(status=status, remark=remark)
         without_point = {cp.OPTIMAL: cp.INFEASIBLE, cp.OPTIMAL_INACCURATE: cp.INFEASIBLE_INACCURATE}
         units = self._whole.units_around(self._program, self._term_sizes)
         return Verdict(without_point.get(status, status), units, remark)

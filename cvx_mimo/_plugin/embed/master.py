@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
+from cvx_mimo._conic.product import Sparse
+from cvx_mimo._conic.program import Program, selection
+from cvx_mimo._conic.units import Scaled, Units
 from cvx_mimo._core.arrays import Array
-from cvx_mimo._plugin.embed.cones import Sparse
-from cvx_mimo._plugin.embed.program import Program, selection
-from cvx_mimo._plugin.embed.scaling import Units, row_maxima
 from cvx_mimo._plugin.embed.solvers import Found, Solver
 from cvx_mimo._plugin.embed.subproblem import Approximation
 
@@ -32,7 +32,7 @@ class Proposal(NamedTuple):
 
 
 class Master:
-    """Every row is divided by its largest term, as far as its cone allows.
+    """The program of one round.
 
     Attributes:
         scaled: The program in the columns of `Units`.
@@ -48,19 +48,15 @@ class Master:
             np.append(units.centre, np.zeros(further)), np.append(units.columns, np.ones(further)), units.objective
         )
         self._units, self._curvature, self._term_columns = units, cuts.curvature, term_columns
-        slack = program.A @ units.centre + program.b
-        sizes = np.maximum(np.abs(slack), row_maxima(program.A, units.columns))
-        self._scaling = program.cones.scaling(np.where(sizes > 0, sizes, 1))
-        A = self._scaling @ program.A @ scipy.sparse.diags_array(units.columns)
-        cost = program.cost * units.columns / units.objective
-        self.scaled = Program(cost, 0.0, A, self._scaling @ slack, program.cones)
+        self._scaled = Scaled(program, units)
+        self.scaled = self._scaled.program
 
-    def solve(self, solver: Solver, proximal: float) -> Proposal | None:
+    def solve(self, solver: Solver, proximal: float, seconds: float) -> Proposal | None:
         """Adds ``proximal · ‖step‖² / 2``, which bounds the step; and the curvature, which makes it Newton's."""
-        found = solver.solve(self.scaled, self._hessian(proximal, self._units.objective))
-        return None if found is None else self._proposal(found, self._units.objective, None)
+        found = solver.solve(self.scaled, self._hessian(proximal, self._units.objective), seconds)
+        return None if found is None else self._proposal(found, None)
 
-    def solve_nearest(self, solver: Solver, proximal: float) -> Proposal | None:
+    def solve_nearest(self, solver: Solver, proximal: float, seconds: float) -> Proposal | None:
         """Minimises the violations of the rest instead. That always has a point, and its duals may prove a minimum."""
         program, columns = self.scaled, len(self.scaled.cost)
         relaxations = program.cones.relaxations(self._rest_rows)
@@ -70,10 +66,12 @@ class Master:
         cost = np.append(np.zeros(columns), np.ones(count))
         hessian = self._hessian(proximal, 1.0)
         hessian.resize(len(cost), len(cost))
-        found = solver.solve(Program(cost, 0.0, A, np.append(program.b, np.zeros(count)), program.cones), hessian)
+        found = solver.solve(
+            Program(cost, 0.0, A, np.append(program.b, np.zeros(count)), program.cones), hessian, seconds
+        )
         if found is None:
             return None
-        return self._proposal(Found(found.x[:columns], found.z[: len(program.b)]), 1.0, float(cost @ found.x))
+        return self._proposal(Found(found.x[:columns], found.z[: len(program.b)]), float(cost @ found.x))
 
     def _hessian(self, proximal: float, objective_unit: float) -> Sparse:
         units, bend = self._units.columns, self._curvature.tocoo()
@@ -81,8 +79,9 @@ class Master:
         entries = np.append(bend.data * units[rows] * units[columns] / objective_unit, np.full(len(units), proximal))
         return Sparse((entries, (np.append(rows, diagonal), np.append(columns, diagonal))), (len(units), len(units)))
 
-    def _proposal(self, found: Found, objective_unit: float, violation: float | None) -> Proposal:
-        z = (found.z @ self._scaling)[: self._rest_rows]
-        scaled_duals = np.abs(z) / self._scaling.diagonal()[: self._rest_rows]
-        x = (self._units.centre + self._units.columns * found.x)[: self._rest_columns]
-        return Proposal(x, objective_unit * z, found.x[: self._rest_columns], scaled_duals, violation)
+    def _proposal(self, found: Found, violation: float | None) -> Proposal:
+        rows, columns, scaled = slice(self._rest_rows), slice(self._rest_columns), self._scaled
+        z = scaled.duals(found.z) / (1.0 if violation is None else self._units.objective)
+        return Proposal(
+            scaled.point(found.x)[columns], z[rows], found.x[columns], scaled.dual_sizes(found.z)[rows], violation
+        )

@@ -8,6 +8,7 @@ import time
 
 import numpy as np
 
+from cvx_mimo._conic.product import Sparse
 from cvx_mimo._core.arrays import Array
 from cvx_mimo._core.certificate import steepest_slopes
 from cvx_mimo._core.fairness import Mean
@@ -16,7 +17,6 @@ from cvx_mimo._core.rate import Rate
 from cvx_mimo._core.solution import Settings, Sharing, Solution
 from cvx_mimo._core.streams import Corners
 from cvx_mimo._inputs.problem import read_problem
-from cvx_mimo._plugin.embed.cones import Sparse
 from cvx_mimo._plugin.embed.cuts import LADDER, NEAR_CEILING, SHORT_LADDER, Cuts, power_range
 from cvx_mimo._plugin.embed.subproblem import Approximation, Visit
 from cvx_mimo._plugin.formulation import typical_power

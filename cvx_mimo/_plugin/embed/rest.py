@@ -1,25 +1,26 @@
 """The rest of a model as a cone program, and the way from that program's vectors back to the user's model."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
-import cvxpy as cp
 import numpy as np
-import scipy.sparse
 
 from cvx_mimo._core.arrays import Array
 from cvx_mimo._core.solution import Sharing, Solution
 from cvx_mimo._plugin import compat
-from cvx_mimo._plugin.embed.cones import Cones
-from cvx_mimo._plugin.embed.program import Program, selection
-from cvx_mimo._plugin.embed.restate import Restated
-from cvx_mimo._plugin.errors import StructureError
-from cvx_mimo._plugin.recognise.affine import dense, key_of
-from cvx_mimo._plugin.recognise.evaluation import Evaluation
-from cvx_mimo._plugin.recognise.model import Model
+from cvx_mimo._plugin.compile.compiler import Compiler
+from cvx_mimo._plugin.compile.linear_map import LinearMap
+from cvx_mimo._plugin.compile.variables import write_variable
+from cvx_mimo._plugin.constraints import SENSES, breach, sides_of
+from cvx_mimo._plugin.embed.parts import Parts
+from cvx_mimo._plugin.evaluation import Evaluation
+from cvx_mimo._plugin.nodes import IS_OPAQUE, key_of
+from cvx_mimo._plugin.proof import maps_hold
+from cvx_mimo._plugin.recognise.inventory import Inventory
+from cvx_mimo._plugin.recognise.shortcut import Shortcut
 
-EMBEDDING_TOL = 1e-12  # the two copies of an entry differ only by rounding
+_without_parameters: WeakKeyDictionary[Inventory, Compiler] = WeakKeyDictionary()
 
 
 class Score(NamedTuple):
@@ -31,7 +32,7 @@ class Score(NamedTuple):
         terms: The sum of the sizes of the objective's terms, which may cancel.
         violation: Of the constraint that is broken most, as a share of its own terms.
         broken: That constraint.
-        row_sizes: The size of each row of each inequality and equality, by the id of its twin.
+        given: The values of the nodes that CVXPY could evaluate only by another solve.
     """
 
     value: float
@@ -39,155 +40,180 @@ class Score(NamedTuple):
     terms: float
     violation: float
     broken: Any
-    row_sizes: dict[int, Array]
+    evaluation: Evaluation
+    given: dict[int, Array]
 
 
 class Rest:
-    """Everything in a model but its capacity terms, compiled once.
+    """Everything in a model but its capacity terms, compiled.
 
     Attributes:
         sign: 1 if the model's objective is maximised, and −1 if it is minimised.
         program: It minimises, and leaves out that some columns are integers.
-        term_columns: Where the terms' rates and powers lie in its x.
-        whole_columns: Where the integers do.
+        term_columns: Each term's rate, then each term's power, and then each region's rates and its power.
+        whole_columns: Where the integers lie.
         is_boolean: For each of those.
     """
 
-    def __init__(self, model: Model, constant_rates: Array) -> None:
-        self._model, self._restated = model, Restated(model, constant_rates)
-        self.sign = model.structure.sign
-        self._form = _compiled(self._restated.problem)
-        self.program, self._from_cvxpy = _program_of(self._form)
-        self.term_columns = self._form.columns(self._restated.terms)
-        whole = self._restated.whole
-        self.whole_columns = np.zeros(0, int) if whole is None else self._form.columns(whole)
-        self.is_boolean = self._restated.is_boolean
+    def __init__(self, parts: Parts) -> None:
+        self._parts, inventory, self.sign = parts, parts.inventory, parts.inventory.sign
+        self._objective = inventory.objective.root
+        self.term_columns = np.arange(
+            2 * len(parts.terms) + sum(a.args[0].size + 1 for a in inventory.regions.values())
+        )
+        self._compiler = compiler = self._started()
+        probes = self._add_shortcut(parts.shortcut) if parts.shortcut else np.zeros(0, int)
+        objective = compiler.output(self._objective) * -self.sign
+        for constraint in parts.constraints:
+            compiler.add(constraint)
+        self._tie_terms()
+        compiler.add_domains()
+        if not compiler.rows.column_count:
+            compiler.rows.new_columns(1)
+        self.program, self._spans = compiler.rows.program(objective)
 
-    def _write_values(self, x: Array, answers: Sequence[Solution | Sharing], is_relaxed: bool) -> dict[int, Array]:
-        """Sets every variable of the model. Returns the value of each node that a variable stood for."""
-        values, _ = self._form.invert(x, np.zeros(len(self.program.b)))
-        structure = self._model.structure
-        for variable in structure.other_variables.values():
-            # A variable is missing if every coefficient of it is zero.
-            value = values.get(variable.id, np.zeros(variable.shape))
-            variable.save_value(value if is_relaxed else _rounded(variable, value))
-        solutions, sharings = self._model.parts_of(answers)
-        for key, (atom, _) in structure.regions.items():
-            rates = structure.leaves.variables[key_of(atom.args[0])]
-            rates.save_value(rates.value.clip(0, sharings[key].rates))  # only what is attained counts
-        self._model.write_values(solutions)
-        return self._model.node_values(answers) | {
-            key: values[bound.id] for key, bound in self._restated.epigraphs.items()
-        }
+        # A probe is a column that is added to one hand-written rate. It stays zero, but shows what that rate is worth.
+        self._is_column = np.ones(len(self.program.cost), bool)
+        self._is_column[probes] = False
+        self._probes = self.program.cost[probes], self.program.A[:, probes] if len(probes) else None
+        if len(probes):
+            self.program = self.program._replace(
+                cost=self.program.cost[self._is_column], A=self.program.A[:, self._is_column]
+            )
+        whole = [(column, is_boolean) for columns, is_boolean in compiler.whole for column in columns.tolist()]
+        is_boolean = dict(sorted(whole))
+        self.whole_columns = (self._is_column.cumsum() - 1)[np.array(list(is_boolean), int)]
+        self.is_boolean = np.array(list(is_boolean.values()), bool)
 
-    def score(self, x: Array, answers: Sequence[Solution | Sharing], is_relaxed: bool = False) -> Score:
-        """Sets every variable of the model, and evaluates the model there. In a relaxation no integer is rounded."""
-        structure = self._model.structure
-        evaluation = Evaluation(self._write_values(x, answers, is_relaxed), self._model.least_sizes)
-        value, terms = evaluation.of(structure.objective, with_offset=False)
-        violations, row_sizes = [(0.0, None), *self._excess_powers(evaluation, answers)], {}
-        for constraint, twin in self._restated.twins.items():
-            if constraint.sense != "other":  # those take affine arguments, which the program holds as they are
-                rows = self._model.rest[constraint]
-                violations.append((constraint.violation(evaluation, rows), constraint.original))
-                if constraint.sense != ">>":
-                    row_sizes[twin.id] = np.ravel(evaluation.of(constraint.affine).size)[rows]
-        violation, broken = max(violations, key=lambda entry: np.nan_to_num(entry[0], nan=np.inf))
-        variable_part = abs(value - structure.objective.offset).item()
-        return Score(-structure.sign * value.real.item(), variable_part, terms.item(), violation, broken, row_sizes)
+    def score(self, x: Array, answers: Sequence[Solution | Sharing], fixed: Array | None) -> Score:
+        """Sets every variable of the model, and evaluates the model there.
+
+        `fixed` has the values of the integers; or is None in a relaxation, where they are columns like any other.
+        """
+        x = x.copy()
+        if fixed is not None:
+            x[self.whole_columns] = fixed
+        given = self._write_values(self._with_probes(x), answers, is_relaxed=fixed is None)
+        shortcut, rates = self._parts.shortcut, [solution.value for solution in self._parts.split(answers)[0]]
+        evaluation = Evaluation(given | (shortcut.output_values(rates) if shortcut else {}))
+        value = -self.sign * evaluation.value(self._objective).real.item()
+        # The other cones take affine arguments, which the program holds as they are.
+        breaches = [(breach(each, evaluation), each) for each in self._parts.constraints if type(each) in SENSES]
+        violation, broken = max([(0.0, None), *self._excess_powers(evaluation, answers), *breaches], key=lambda b: b[0])
+        terms = evaluation.size(self._objective).item()
+        return Score(value, abs(value - self.program.offset), terms, violation, broken, evaluation, given)
 
     def sensitivity(self, score: Score, z: Array) -> float:
         """To first order, how much the optimum moves if the terms of one of the user's rows double."""
-        _, duals = self._form.invert(np.zeros(len(self.program.cost)), self._duals_for_cvxpy(z))
-        return max(
-            (float(np.max(np.abs(np.ravel(duals[key])) * size)) for key, size in score.row_sizes.items()), default=0
-        )
+        rows = [each for each in self._parts.constraints if SENSES.get(type(each)) in ("<=", "==")]
+        worths = (np.abs(self._duals(each, z)[0]) * score.evaluation.terms(sides_of(each)[0]) for each in rows)
+        return max((float(worth.max(initial=0)) for worth in worths), default=0.0)
 
-    def add_duals(self, z: Array) -> None:
-        """Gives each of the user's constraints in the rest its dual."""
-        z = with_embedded_duals(self.program, z)
-        _, duals = self._form.invert(np.zeros(len(self.program.cost)), self._duals_for_cvxpy(z))
-        for constraint, twin in self._restated.twins.items():
-            if constraint.sense == "other":
-                constraint.original.save_dual_value(duals[twin.id])
-            else:
-                is_complex_matrix = constraint.sense == ">>" and twin.expr.is_complex()
-                dual = np.ravel(duals[twin.id]) / (compat.COMPLEX_PSD_DUAL if is_complex_matrix else 1)
-                constraint.add_row_duals(dual, self._model.rest[constraint])
+    def write_duals(self, z: Array) -> None:
+        """Of each of the user's constraints in the rest."""
+        for constraint in self._parts.constraints:
+            for variable, dual in zip(constraint.dual_variables, self._duals(constraint, z), strict=False):
+                variable.save_value(dual if dual.ndim else dual.item())
 
-    def _duals_for_cvxpy(self, z: Array) -> Array:
-        return np.asarray(z[: len(self.program.b)] @ self._from_cvxpy)
+    def worth_of_rates(self, z: Array) -> dict[int, Array]:
+        """What the Lagrangian at z gains from each entry of each hand-written rate, by the node's key."""
+        (cost, A), worths, first = self._probes, {}, 0
+        gains = z[: len(self.program.b)] @ A - cost
+        for key, output in self._parts.shortcut.outputs.items() if self._parts.shortcut else ():
+            worths[key], first = (
+                gains[first : first + len(output.terms)].reshape(output.node.shape),
+                first + len(output.terms),
+            )
+        return worths
 
-    def _excess_powers(self, evaluation: Evaluation, solutions: Sequence[Any]) -> list[tuple[float, cp.Expression]]:
+    def is_the_model(self, units: Array) -> bool:
+        """Whether the rows are the user's expressions, for columns of about these sizes."""
+        return maps_hold(self._compiler, self._with_probes(units, 1.0))
+
+    def _started(self) -> Compiler:
+        """With all that holds no Parameter, which is kept for the next solve of a model that has some."""
+        parts, inventory = self._parts, self._parts.inventory
+        is_kept = inventory.leaves.has_parameters and parts.shortcut is None
+        if is_kept and inventory in _without_parameters:
+            return _without_parameters[inventory].copy()
+        compiler = Compiler()
+        compiler.rows.new_columns(len(self.term_columns))
+        for key, (atom, argument) in inventory.capacity_atoms.items():
+            if argument.inputs:
+                compiler.stand_in(atom, LinearMap.of_columns(parts.terms_of_atom[key]))
+        for atom, columns in self._regions():
+            compiler.stand_in(atom, LinearMap.of_columns(columns[-1:].reshape(())))
+        if is_kept:
+            compiler.add_all_but_parameters([self._objective], parts.constraints)
+            _without_parameters[inventory] = compiler.copy()
+        return compiler
+
+    def _regions(self) -> list[tuple[Any, Array]]:
+        """Each atom, with the columns of its rates and its power."""
+        atoms, first = list(self._parts.inventory.regions.values()), 2 * len(self._parts.terms)
+        ends = first + np.cumsum([atom.args[0].size + 1 for atom in atoms], dtype=int)
+        return [(atom, np.arange(end - atom.args[0].size - 1, end)) for atom, end in zip(atoms, ends, strict=True)]
+
+    def _add_shortcut(self, shortcut: Shortcut) -> Array:
+        """Each rate stands for its term's column, and each covariance for its term's power. Returns the probes."""
+        compiler, first = self._compiler, self._compiler.rows.column_count
+        for node, terms, scale, offset in shortcut.outputs.values():
+            rates = (
+                LinearMap.of_columns(terms) * scale + LinearMap.constant(offset) + compiler.rows.unknowns(terms.shape)
+            )
+            compiler.stand_in(node, rates.reshape(*node.shape))
+        x, term_of_entry = shortcut.unit_powers()
+        for key, variable in shortcut.layout.variables.items():
+            span = shortcut.layout.spans[key]
+            entries = x[span].nonzero()[0]
+            powers = len(self._parts.terms) + term_of_entry[span][entries]
+            compiler.stand_in(variable, LinearMap(entries, powers, x[span][entries].real, np.zeros(variable.shape)))
+        return np.arange(first, compiler.rows.column_count)
+
+    def _tie_terms(self) -> None:
+        """``power ≤ argument`` for each ``cm.sum_capacity``, which loses nothing since capacity rises with power."""
+        compiler, parts = self._compiler, self._parts
+        for key, (atom, argument) in parts.inventory.capacity_atoms.items():
+            if argument.inputs:
+                powers = LinearMap.of_columns(np.asarray(len(parts.terms) + parts.terms_of_atom[key]))
+                compiler.rows.nonnegative(compiler.output(atom.args[0]) - powers)
+        for atom, columns in self._regions():
+            compiler.rows.zero(compiler.output(atom.args[0]) - LinearMap.of_columns(columns[:-1]))
+
+    def _with_probes(self, x: Array, probe: float = 0.0) -> Array:
+        whole = np.full(len(self._is_column), probe)
+        whole[self._is_column] = x
+        return whole
+
+    def _write_values(self, x: Array, answers: Sequence[Solution | Sharing], *, is_relaxed: bool) -> dict[int, Array]:
+        """Sets every variable of the model. Returns the values of the nodes that have none of their own."""
+        parts, inputs = self._parts, self._compiler.inputs
+        variables, (solutions, sharings) = parts.inventory.leaves.variables, parts.split(answers)
+        for key in variables.keys() - (parts.shortcut.layout.spans.keys() if parts.shortcut else set()):
+            write_variable(variables[key], inputs[key][1].at(x) if key in inputs else np.zeros(variables[key].shape))
+        for key, atom in parts.inventory.regions.items():
+            rates = variables[key_of(atom.args[0])]
+            rates.save_value(
+                compat.value_of_variable(rates).clip(0, sharings[key].rates)
+            )  # only what is attained counts
+        if parts.shortcut:
+            parts.shortcut.write_values(solutions)
+        parts.inventory.leaves.update_copies()
+        keys = [
+            key for key, (node, _) in inputs.items() if IS_OPAQUE[type(node)]
+        ] + self._compiler.discrete * is_relaxed
+        return {key: inputs[key][1].at(x) for key in keys} | parts.values_of_atoms(answers)
+
+    def _duals(self, constraint: Any, z: Array) -> list[Array]:
+        blocks = self._compiler.rows.blocks
+        return self._compiler.readers[id(constraint)](lambda at: z[self._spans[at]].reshape(blocks[at].rows.shape))
+
+    def _excess_powers(self, evaluation: Evaluation, solutions: Sequence[Any]) -> list[tuple[float, Any]]:
         """For each ``cm.sum_capacity``, by what share the power that it was solved at exceeds its argument."""
         excesses = []
-        for key, (atom, argument) in self._model.structure.capacity_atoms.items():
-            powers = np.array([solutions[term].problem.power for term in self._model.outputs[key].terms])
-            allowed, size = map(np.ravel, evaluation.of(argument))
-            excesses.append((float(np.max((powers - allowed) / np.where(size + powers > 0, size + powers, 1))), atom))
+        for key, (atom, _) in self._parts.inventory.capacity_atoms.items():
+            powers = np.array([solutions[term].problem.power for term in self._parts.terms_of_atom[key].flat])
+            allowed, size = evaluation.value(atom.args[0]).ravel(), evaluation.terms(atom.args[0]).ravel() + powers
+            excess = np.max((powers - allowed) / np.where(size > 0, size, 1))
+            excesses.append((np.inf if np.isnan(excess) else float(excess), atom))
         return excesses
-
-
-def _compiled(problem: cp.Problem) -> compat.StandardForm:
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*too many subexpressions")  # it is compiled only once
-            return compat.StandardForm(problem)
-    except cp.error.ParameterError:
-        raise
-    except Exception as error:  # CVXPY's reductions raise errors of every kind
-        cause = " ".join(str(error).split())[:300]
-        raise StructureError(f"CVXPY cannot compile the rest of the model ({type(error).__name__}: {cause})") from error
-
-
-def _program_of(form: compat.StandardForm) -> tuple[Program, scipy.sparse.csr_array]:
-    """The program in the layout of `Cones`, and the matrix that takes CVXPY's rows to its rows."""
-    dims, count = form.dims, len(form.b)
-    cones = Cones(dims.zero, dims.soc, dims.psd, dims.exp, dims.p3d)
-    # CVXPY has the inequalities second, and each triangle by rows.
-    order = np.r_[: dims.zero, dims.zero + dims.nonneg : count, dims.zero : dims.zero + dims.nonneg]
-    for rows, _ in cones.matrices():
-        by_rows = rows[:, *np.triu_indices(rows.shape[1])]
-        order[by_rows] = order[np.sort(by_rows)]
-    from_cvxpy = cones.rotation(count) @ selection(order, count)
-
-    A, b = -(from_cvxpy @ form.A).tocsr(), from_cvxpy @ form.b
-    # An infinite bound is met by every point or by none, and so is a row of ±1 and no variables.
-    is_infinite = np.isinf(b) & (np.arange(count) >= cones.end)
-    A, b = scipy.sparse.diags_array(1.0 - is_infinite) @ A, np.where(is_infinite, np.sign(b), b)
-    if not np.isfinite(np.concatenate([A.data, b, form.cost, [form.offset]])).all():
-        raise ValueError("the model's constants must be finite, except for the bound of an inequality")
-    A.eliminate_zeros()
-    return Program(form.cost, form.offset, A, b, cones), from_cvxpy
-
-
-def with_embedded_duals(program: Program, z: Array) -> Array:
-    """An equivalent dual, which is the real embedding of a complex matrix in each cone whose rows are.
-
-    CVXPY reads a complex dual from two blocks of four, but nothing holds a solver's dual to that form.
-    """
-    x, z = np.random.default_rng(0).normal(size=len(program.cost)), z.copy()
-    slack, sizes = program.A @ x + program.b, abs(program.A) @ np.abs(x) + np.abs(program.b)
-    for rows, _ in program.cones.matrices():
-        if rows.shape[1] % 2 == 0:
-            mismatch = np.abs(slack[rows] - _blocks_exchanged(slack[rows]))
-            rows = rows[(mismatch <= EMBEDDING_TOL * sizes[rows]).all(axis=(1, 2))]
-            z[rows] = (z[rows] + _blocks_exchanged(z[rows])) / 2
-    return z
-
-
-def _blocks_exchanged(M: Array) -> Array:
-    """``[[D, −C], [−B, A]]`` for ``[[A, B], [C, D]]``. It keeps the eigenvalues, and leaves an embedding as it is."""
-    half = M.shape[-1] // 2
-    signs = np.repeat([1, -1], half)
-    return np.roll(M, (half, half), axis=(-2, -1)) * np.outer(signs, signs)
-
-
-def _rounded(variable: cp.Variable, value: Array) -> Array:
-    """With exact integers where `variable` has them."""
-    whole = np.concatenate(list(compat.whole_entries(variable).values()))
-    if not len(whole):
-        return value
-    flat = dense(value).flatten(order="F")
-    flat[whole] = np.round(flat[whole]) + 0.0  # adding zero turns −0.0 into 0.0
-    return flat.reshape(variable.shape, order="F")

@@ -1,29 +1,73 @@
-"""Where the rounds of a continuous solve start, and start again."""
+"""Where a continuous solve starts, and starts again."""
 
 from collections.abc import Iterator
 
 import cvxpy as cp
 import numpy as np
 
+from cvx_mimo._conic.program import Program
+from cvx_mimo._conic.ranges import implied_ranges
+from cvx_mimo._conic.units import Units
 from cvx_mimo._core.arrays import Array
-from cvx_mimo._plugin.embed.program import Program
-from cvx_mimo._plugin.embed.ranges import implied_ranges
-from cvx_mimo._plugin.embed.rounds import Decomposition, Rounds, Verdict
-from cvx_mimo._plugin.embed.scaling import Units
+from cvx_mimo._plugin.embed.evidence import Decomposition, Verdict
+from cvx_mimo._plugin.embed.rounds import Rounds
+from cvx_mimo._plugin.embed.solvers import INTERIOR_POINT, Solver
+from cvx_mimo._plugin.embed.whole_program import WholeProgram, with_growing_logarithms_freed
 
 LOOSE_BUDGET = 1e9  # times an ordinary power: a limit of over 90 dB is seldom meant to be reached
+WHOLE_RUNS = 2  # the second has the units that the first has found
 
 
-def solve_continuous(whole: Decomposition, program: Program, is_relaxed: bool = False) -> Verdict:
-    """One continuous solve. Rounds that prove nothing start again in other units."""
+def solve_continuous(whole: Decomposition, program: Program, fixed: Array | None) -> Verdict:
+    """One solve, with any integers `fixed` or else relaxed. Attempts that prove nothing are followed by others."""
     verdicts: list[Verdict] = []
-    for units in _starts(whole, program, verdicts):
-        solver = whole.solver.careful() if verdicts else whole.solver
-        verdicts.append(Rounds(whole, program, units, solver, is_relaxed).run())
-        if verdicts[-1].status not in cp.settings.INACCURATE or whole.is_out_of_limits:
-            break
-    is_proven = verdicts[-1].status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED)
-    return verdicts[-1] if is_proven else min(verdicts, key=lambda each: (each.value, each.point is None))
+    for verdict in _attempts(whole, program, fixed, verdicts):
+        if verdict.is_proven:
+            return verdict
+        verdicts.append(verdict)
+        if whole.is_out_of_limits:
+            return _best(verdicts)._replace(status=cp.USER_LIMIT, remark="")
+    return _best(verdicts)
+
+
+def _best(verdicts: list[Verdict]) -> Verdict:
+    return min(
+        reversed(verdicts), key=lambda each: (each.value, each.status != cp.INFEASIBLE_INACCURATE, not each.point)
+    )
+
+
+def _attempts(
+    whole: Decomposition, program: Program, fixed: Array | None, verdicts: list[Verdict]
+) -> Iterator[Verdict]:
+    """Clarabel is the quicker on a program without matrices. Rounds are slower than one run, but find their units."""
+    has_matrices, has_terms = any(program.cones.matrices()), bool(len(whole.rest.term_columns))
+    solver = whole.solver or Solver(INTERIOR_POINT if has_matrices else cp.CLARABEL)
+    if solver.name == INTERIOR_POINT and not has_terms:
+        yield from _whole_runs(whole, program, fixed)
+    for count, units in enumerate(_starts(whole, program, verdicts)):
+        yield Rounds(whole, program, units, solver.careful() if count else solver, fixed).run()
+    if solver.name == cp.CLARABEL and whole.solver is None and not has_terms:
+        yield from _whole_runs(whole, program, fixed)
+
+
+def _whole_runs(whole: Decomposition, program: Program, fixed: Array | None) -> Iterator[Verdict]:
+    units = whole.units_around(program, np.zeros(0))
+    for _ in range(WHOLE_RUNS):
+        run = WholeProgram(whole, program, units, fixed)
+        yield run.run()
+        yield from _logarithmic_growth(whole, program, units, fixed, run.direction)
+        units = run.units
+
+
+def _logarithmic_growth(
+    whole: Decomposition, program: Program, units: Units, fixed: Array | None, direction: Array | None
+) -> Iterator[Verdict]:
+    """A rate with no budget has no ray. But there is one once each logarithm that grows for free has no limit."""
+    while direction is not None and (freed := with_growing_logarithms_freed(program, direction)) is not None:
+        run = WholeProgram(whole, program := freed, units, fixed)
+        if run.run().status == cp.UNBOUNDED:
+            yield Verdict(cp.UNBOUNDED, units)
+        direction = run.direction
 
 
 def _starts(whole: Decomposition, program: Program, verdicts: list[Verdict]) -> Iterator[Units]:
@@ -40,4 +84,4 @@ def _starts(whole: Decomposition, program: Program, verdicts: list[Verdict]) -> 
     yield around(ordinary)
     best = min(verdicts, key=lambda verdict: verdict.value)
     if best.point is not None:
-        yield around(best.point.visit.attained)
+        yield around(best.point.visit.attained) if len(terms) else best.units

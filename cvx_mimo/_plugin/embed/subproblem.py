@@ -2,8 +2,8 @@
 
 from typing import Any, NamedTuple, Protocol
 
+from cvx_mimo._conic.product import Sparse
 from cvx_mimo._core.arrays import Array
-from cvx_mimo._plugin.embed.cones import Sparse
 
 
 class Approximation(NamedTuple):
@@ -71,4 +71,4 @@ class Subproblem(Protocol):
         """A mask of the entries that have no limit if the open-ended powers in `grown` have none."""
 
     def write(self, answer: Any, duals: Array) -> list[Any]:
-        """The solution of each of its terms, for `Model.write_duals`."""
+        """The solution of each of its terms, for `Shortcut.write_duals`."""

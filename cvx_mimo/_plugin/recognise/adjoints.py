@@ -13,7 +13,7 @@ import numpy as np
 
 from cvx_mimo._core.arrays import Array, herm
 from cvx_mimo._plugin import compat
-from cvx_mimo._plugin.errors import StructureError, quote
+from cvx_mimo._plugin.recognise.matching import require
 
 Weights: TypeAlias = Sequence[Array | None]
 Rule: TypeAlias = Callable[[Any, Array, Sequence[Any]], Weights]
@@ -94,8 +94,7 @@ def probe(node: Any, W: Array, constants: Sequence[Any]) -> Weights:
     slot = next(i for i, constant in enumerate(constants) if constant is None)
     shape = node.args[slot].shape
     size = math.prod(shape)
-    if size * node.size > MAX_PROBE_ENTRIES:
-        raise StructureError(f"{quote(node)} is too large to probe; write it with sums and matrix products")
+    require(size * node.size <= MAX_PROBE_ENTRIES)
     units = (np.eye(1, size, i).reshape(shape) for i in range(size))
     columns = [np.ravel(node.numeric([*constants[:slot], unit, *constants[slot + 1 :]])) for unit in units]
     pulled = (W.reshape(len(W), -1) @ herm(np.array(columns))).reshape(len(W), *shape)
@@ -126,5 +125,3 @@ _BY_NAME: dict[Rule, str] = {
     lambda node, W, constants: [W]: "hermitian_wrap symmetric_wrap skew_symmetric_wrap psd_wrap nonneg_wrap",
 }
 RULES = {compat.AFFINE_ATOMS[name]: rule for rule, names in _BY_NAME.items() for name in names.split()}
-ADDITIVE = {compat.AFFINE_ATOMS[name] for name in ("AddExpression", "Hstack", "Vstack", "Concatenate")}
-"""Nodes that are linear in all their arguments together. The others are linear in one, given the rest."""

@@ -4,31 +4,22 @@ As in automatic differentiation, the tree is flattened once to a tape, which run
 for a gradient. Nodes are known by `key_of`, since ``==`` on an expression makes a constraint.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator
 from functools import cached_property
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse
 
 from cvx_mimo._core.arrays import Array
 from cvx_mimo._plugin import compat
 from cvx_mimo._plugin.capacity_atom import SumCapacity
-from cvx_mimo._plugin.parameters import value_of
-from cvx_mimo._plugin.recognise.adjoints import ADDITIVE, RULES, probe
-
-Values: TypeAlias = Mapping[int, Any]
-"""Something for each of some nodes, by the node's key."""
+from cvx_mimo._plugin.evaluation import Evaluation
+from cvx_mimo._plugin.nodes import ADDITIVE, IS_AFFINE, IS_CONSTANT, IS_OPAQUE, IS_VARIABLE, LOGARITHMS, Values
+from cvx_mimo._plugin.recognise.adjoints import RULES, probe
 
 _INDEX: Any = compat.AFFINE_ATOMS["index"]
 _DIVIDE: Any = compat.AFFINE_ATOMS["DivExpression"]
-_SIGNS = {compat.AFFINE_ATOMS[name] for name in ("NegExpression", "conj", "real", "imag")}
-
-
-def key_of(node: Any) -> int:
-    """A variable is known by CVXPY's id, which its copies share, and any other node by Python's. They never clash."""
-    return -1 - node.id if isinstance(node, cp.Variable) else id(node)
 
 
 class _Step(NamedTuple):
@@ -49,8 +40,6 @@ class Pick(NamedTuple):
 
 class Affine:
     """A CVXPY expression that can be evaluated at any values of its inputs, and differentiated in them.
-
-    An *unsigned* run takes every coefficient by its absolute value, so that no terms cancel.
 
     Attributes:
         root: The expression.
@@ -77,7 +66,7 @@ class Affine:
     def refresh(self) -> None:
         """Forgets the values of Parameters."""
         if self.parametric:
-            for cached in ("_tape", "_unsigned_tape", "offset"):
+            for cached in ("_tape", "offset"):
                 self.__dict__.pop(cached, None)
             for arguments in self.nonlinear.values():
                 for argument in arguments:
@@ -88,7 +77,7 @@ class Affine:
         """The value when every input is zero."""
         return self.at({})
 
-    def walk(self, skip: Values) -> Iterator["Affine"]:
+    def walk(self, skip: Container[int]) -> Iterator["Affine"]:
         """This and every affine expression inside it, innermost first, except inside the inputs in `skip`."""
         for key, arguments in self.nonlinear.items():
             if key not in skip:
@@ -96,16 +85,13 @@ class Affine:
                     yield from argument.walk(skip)
         yield self
 
-    def at(self, given: Values, *, offset: bool = True, unsigned: bool = False) -> Array:
+    def at(self, given: Values, *, offset: bool = True) -> Array:
         """The value by CVXPY's own arithmetic, with inputs not `given` at zero. Without `offset`: the linear part."""
         if not self.inputs:
             return _constant(self.root) if offset else np.zeros(self.root.shape)
         values = {key: given.get(key) for key in self.inputs}  # None stands for zero, and saves the arithmetic
-        for node, keys, constants in self._unsigned_tape if unsigned else self._tape:
-            if unsigned and type(node) in _SIGNS:
-                values[id(node)] = values[keys[0]]
-            else:
-                values[id(node)] = _evaluate(node, keys, constants, values, offset)
+        for node, keys, constants in self._tape:
+            values[id(node)] = _evaluate(node, keys, constants, values, offset)
         value = values[self._root_key]
         return np.zeros(self.root.shape) if value is None else np.asarray(value)
 
@@ -137,69 +123,38 @@ class Affine:
                     pulled[key] = pulled[key] + part if key in pulled else part
         return {key: pulled[key] for key in self.inputs if key in pulled}
 
-    def magnitudes(self, sizes: Values) -> Array:
-        """For each entry, the sum of the sizes of its variable terms when the inputs have these sizes."""
-        given = {key: np.broadcast_to(sizes[key], node.shape) for key, node in self.inputs.items() if key in sizes}
-        return np.abs(self.at(given, offset=False, unsigned=True))
-
-    def rebuild(self, replacements: Values) -> cp.Expression | None:
-        """A new expression with each input replaced. None stands for zero, in `replacements` and in the result."""
-        if not self.inputs:
-            return cp.Constant(_constant(self.root))
-        built = dict(replacements)
-        for node, keys, constants in self._tape:
-            args = [
-                built[key] if constant is None else cp.Constant(constant)
-                for key, constant in zip(keys, constants, strict=True)
-            ]
-            built[id(node)] = _rebuilt(node, args)
-        return built[self._root_key]
-
-    def substituted(self, replacements: Values) -> cp.Expression:
-        """The expression with some inputs replaced, or at zero for None. Only the nodes above those are new."""
-        built = {**self.inputs, **replacements}
-        for node, keys, constants in self._tape:
-            slots = zip(keys, constants, node.args, strict=True)
-            args = [built[key] if constant is None else arg for key, constant, arg in slots]
-            is_unchanged = all(new is old for new, old in zip(args, node.args, strict=True))
-            built[id(node)] = node if is_unchanged else _rebuilt(node, args)
-        root = built[self._root_key]
-        return cp.Constant(np.zeros(self.root.shape)) if root is None else root
-
-    def at_current_values(self) -> Array:
-        """The value at the variables' own."""
-        return self.at({key: dense(node.value) for key, node in self.inputs.items()})
-
     def _flatten(self) -> None:
         """Visits each node after its arguments. A sum that was built in a loop is too deep for recursion."""
         pending = [(self.root, False)]
         while pending:
             node, arguments_done = pending.pop()
-            kind = type(node)  # tried first, since isinstance is slow on CVXPY's abstract classes
+            kind = type(node)
             if arguments_done:
                 self._add_affine_atom(node)
             elif id(node) in self._varies:
                 continue
-            elif kind is cp.Constant:
+            elif IS_CONSTANT[kind]:
                 self._varies[id(node)] = False
-            elif kind is cp.Variable or (kind not in RULES and isinstance(node, cp.Variable)):
+                if kind is not cp.Constant:
+                    self._add_parameters(node)
+            elif IS_VARIABLE[kind]:
                 self._varies[id(node)] = True
                 self._keys[id(node)] = key = -1 - node.id
                 self.inputs.setdefault(key, node)
                 self.leaves.append(node)
-            elif kind in RULES or compat.is_affine_atom(node):
+            elif IS_AFFINE[kind]:
                 pending.append((node, True))
                 pending += [(arg, False) for arg in node.args[::-1]]
-            elif isinstance(node, cp.Constant):
-                self._varies[id(node)] = False
-            elif isinstance(node, cp.Parameter):
-                self._varies[id(node)] = False
-                self.parametric = True
-                self.leaves.append(node)
-            elif compat.is_opaque(node):
+            elif IS_OPAQUE[kind]:
                 self._add_opaque(node)
             else:
                 self._add_nonlinear(node)
+
+    def _add_parameters(self, node: Any) -> None:
+        """Some, such as the exponent of a power, are not among a node's arguments."""
+        parameters = node.parameters()
+        self.parametric |= bool(parameters)
+        self.leaves += parameters
 
     def _add_affine_atom(self, node: Any) -> None:
         varies = [self._varies[id(arg)] for arg in node.args]
@@ -212,14 +167,16 @@ class Affine:
             self._steps.append(node)
 
     def _add_opaque(self, node: Any) -> None:
-        self.parametric |= bool(node.parameters())
+        self._add_parameters(node)
         self._varies[id(node)] = True
         self.inputs[id(node)] = self.opaque[id(node)] = node
-        self.leaves += node.variables() + node.parameters()
+        self.leaves += node.variables()
 
     def _add_nonlinear(self, node: Any) -> None:
         arguments = [Affine(arg) for arg in node.args]
         self.parametric |= any(argument.parametric for argument in arguments)
+        if type(node) not in LOGARITHMS:  # those have no data of their own, and may be too large to walk twice
+            self._add_parameters(node)
         # A capacity is a term to solve even at a constant power.
         varies = isinstance(node, SumCapacity) or any(argument.inputs for argument in arguments)
         self._varies[id(node)] = varies
@@ -237,13 +194,6 @@ class Affine:
                 [None if self._varies[id(arg)] else _constant(arg) for arg in node.args],
             )
             for node in self._steps
-        ]
-
-    @cached_property
-    def _unsigned_tape(self) -> list[_Step]:
-        return [
-            step._replace(constants=[None if constant is None else np.abs(constant) for constant in step.constants])
-            for step in self._tape
         ]
 
 
@@ -267,24 +217,6 @@ def _evaluate(node: Any, keys: list[int], constants: list[Any], values: Values, 
     return np.asarray(node.numeric(args)).reshape(node.shape)
 
 
-def _rebuilt(node: Any, args: list[Any]) -> Any:
-    """`node` on new arguments, with None for zero."""
-    nonzero = [arg for arg in args if arg is not None]
-    has_zero_factor = len(nonzero) < len(args) and type(node) not in ADDITIVE
-    if not nonzero or has_zero_factor:
-        return None
-    if type(node).__name__ == "AddExpression" and all(arg.shape == node.shape for arg in nonzero):
-        return sum(nonzero[1:], nonzero[0])
-    if type(node).__name__ in ("real", "conj") and nonzero[0].is_real():  # a real model cannot compile these
-        return nonzero[0]
-    zeros = (cp.Constant(np.zeros(arg.shape)) for arg in node.args)
-    return node.copy([zero if new is None else new for new, zero in zip(args, zeros, strict=True)])
-
-
-def dense(value: Any) -> Array:
-    return value.toarray() if scipy.sparse.issparse(value) else np.asarray(value)
-
-
 def _constant(node: cp.Expression) -> Array:
-    value = node.value if type(node) is cp.Constant else value_of(node)
-    return value if type(value) is np.ndarray else dense(value)
+    value = node.value if type(node) is cp.Constant else None
+    return value if type(value) is np.ndarray else Evaluation().value(node)

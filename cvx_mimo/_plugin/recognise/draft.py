@@ -1,25 +1,21 @@
 """Lays one term's blocks out as tones and users, and turns its rows into the limits of an array problem."""
 
 import math
-from functools import cached_property
 
 import numpy as np
 
-from cvx_mimo._core.arrays import Array, herm, hermitian_part
+from cvx_mimo._core.arrays import Array
 from cvx_mimo._core.problem import Channels
 from cvx_mimo._core.rows import Rows
 from cvx_mimo._inputs.channels import read_channels
 from cvx_mimo._memory import require_memory
-from cvx_mimo._plugin.errors import FALLBACK, StructureError, TooLargeError
+from cvx_mimo._plugin.errors import TooLargeError
 from cvx_mimo._plugin.recognise.blocks import BYTES_PER_ENTRY, Blocks
 from cvx_mimo._plugin.recognise.budgets import NO_CAP, PowerUse
 from cvx_mimo._plugin.recognise.groups import Groups
-from cvx_mimo._plugin.recognise.log_dets import real_covariance_error
 from cvx_mimo._plugin.recognise.logs import LOG, RATE_ATOM
-from cvx_mimo._plugin.recognise.rows import padding_identity
-from cvx_mimo._plugin.recognise.terms import ChangeOfVariables, LinearLimits, Term
-from cvx_mimo._plugin.recognise.tolerances import ZERO_ENTRY, same
-from cvx_mimo._solvers.router import require_room_for_rows
+from cvx_mimo._plugin.recognise.matching import ZERO_ENTRY, require
+from cvx_mimo._plugin.recognise.terms import Masks, Placement, Term
 
 MOST_PADDING = 4  # the engine's users are the same on every tone; past this factor, aligning them costs too much
 
@@ -38,7 +34,8 @@ class Draft:
         self._weights, self._factor = self._read_weights()
         aligned = self._aligned_users() if use.has_only_budgets else None
         self._is_for_engine = aligned is not None
-        self._users = _occurrences(tones) if aligned is None else aligned
+        require(self._is_for_engine or self._is_water_filling)
+        self._users = np.zeros(len(tones), int) if aligned is None else aligned
         self._shape = int(tones.max()) + 1, int(self._users.max()) + 1
 
     @property
@@ -55,20 +52,19 @@ class Draft:
         )
         return is_full and are_alike
 
-    def scales_and_shares(self) -> tuple[Array, Array]:
+    def scales(self) -> Array:
         """For each log, as in `Assembled`."""
-        multiplicity = self._logs.multiplicity[self.log_indices]
         if not (self._is_wideband or self._is_weighted_sum):
-            return multiplicity, 1 / multiplicity
+            return np.ones(len(self.log_indices))
         # The model sees only the sum, so one log can stand for the whole rate while the others keep their offsets.
         shares = self._groups.coefficients[self.log_indices] / self._factor
         is_heaviest = np.arange(len(shares)) == shares.argmax() if len(shares) else shares
-        return is_heaviest / (shares.max(initial=0) or 1), shares
+        return is_heaviest / (shares.max(initial=0) or 1)
 
     def term(self) -> Term:
         """Also takes the rows that it keeps out of the rest."""
-        channels, change = self._absorb_costs()
-        term = Term(self._kind, channels, change_of_variables=change, is_uniform=self._is_wideband and self.is_uniform)
+        placement = Placement(self._indices, self._tones, self._users, self.use.costs)
+        term = Term(self._kind, self._channels(), placement=placement, is_uniform=self._is_wideband and self.is_uniform)
         if self._weights is not None:
             by_tone = np.zeros(self._shape)
             by_tone[self._tones, self._users] = self._weights
@@ -76,8 +72,17 @@ class Draft:
         if self._is_for_engine:
             self._add_budgets(term)
         else:
-            self._add_linear_limits(term, change)
+            self._add_masks(term)
         return term
+
+    @property
+    def _is_water_filling(self) -> bool:
+        """Whether each tone has one power, and all else is one constant budget and inequalities on single powers."""
+        use, rows = self.use, self.use.model_rows
+        is_mask = (rows.widths[use.rows] == 1) & ~rows.is_equality[use.rows] & np.isfinite(rows.bounds[use.rows])
+        has_scalar_tones = self._sides.max() == 1 and self._tones.max() + 1 == len(self._tones)
+        has_one_budget = np.count_nonzero(use.is_total) == 1 and use.budget() is not None
+        return bool(has_scalar_tones and has_one_budget and np.all(use.is_total | (use.is_own & is_mask)))
 
     @property
     def _kind(self) -> str:
@@ -116,40 +121,15 @@ class Draft:
         users = _in_order_of_appearance(rank_on_tone * len(kinds) + kinds)
         return users if (self._tones.max() + 1) * (users.max() + 1) <= MOST_PADDING * len(users) else None
 
-    @cached_property
-    def _conjugated(self) -> Array:
-        return np.asarray(self._groups.conjugated[self._indices])
-
-    def _as_heard(self, matrices: Array, users: Array | slice = slice(None)) -> Array:
-        """Coefficients of these blocks, without needless padding, as coefficients of what the rate holds."""
-        side = self._sides.max()
-        matrices = matrices[:, :side, :side]
-        return np.where(self._conjugated[users, None, None], matrices.conj(), matrices)
-
-    def _absorb_costs(self) -> tuple[Channels, ChangeOfVariables]:
-        """With ``Q = C^(1/2) · block · C^(1/2)`` the budget is a plain trace, and the channel is ``C^(-1/2) H``."""
+    def _channels(self) -> Channels:
+        """With ``Q = cost · block`` the budget is a plain trace, and the channel is ``H / √cost``."""
         side, tx = self._sides.max(), self._logs.tx[self.log_indices].max(initial=1)
-        H, padding = self._groups.H[self._indices, :side, :tx], padding_identity(self._sides, side)
-        has_costs = self._is_for_engine or self.use.is_total.any()
-        costs = self._as_heard(self.use.cost_matrices) if has_costs else np.eye(side) - padding
-        if self._logs.one_sided[self.log_indices].any():
-            is_heard = ~self._groups.is_silent[self._indices]
-            if not (self.use.has_only_budgets and same((costs + padding)[is_heard], np.eye(side))):
-                raise StructureError("`Q @ H.conj().T @ H` needs a plain trace budget; write `H @ Q @ H.conj().T`")
-        root, inverse_root = _square_roots(costs + padding)
-
-        is_complex = _is_complex(H) | _is_complex(root)
-        if not self._is_for_engine:
-            is_complex[self.use.users[_is_complex(self.use.model_rows.M[self.use.summands])]] = True
-        if is_complex.any():
-            self._require_complex_blocks(is_complex)
-            H = H.astype(complex)
-        else:
-            H, root, inverse_root = H.real, root.real, inverse_root.real
-        change = ChangeOfVariables(self._indices, self._tones, self._users, root, inverse_root, self._conjugated)
-        return self._channels(inverse_root @ H), change
-
-    def _channels(self, H: Array) -> Channels:
+        H = self._groups.H[self._indices, :side, :tx] / np.sqrt(self.use.costs)[:, None, None]
+        is_complex = np.abs(H.imag).max(axis=(1, 2)) > ZERO_ENTRY * np.abs(H).max(axis=(1, 2))
+        # With complex data on a tone the optimum is complex, and only a scalar real block can reach it.
+        is_real_matrix = self._blocks.is_real[self._indices] & (self._sides > 1)
+        require(not np.isin(self._tones[is_real_matrix], self._tones[is_complex]).any())
+        H = H.astype(complex) if is_complex.any() else H.real
         if not self._is_wideband:
             is_ragged = self._sides.min() < H.shape[1]
             return read_channels([h[:rx] for h, rx in zip(H, self._sides, strict=True)] if is_ragged else H)
@@ -158,15 +138,6 @@ class Draft:
         by_tone = np.zeros(shape, H.dtype)
         by_tone[self._tones, self._users] = H
         return read_channels(by_tone, toned=True)
-
-    def _require_complex_blocks(self, is_complex: Array) -> None:
-        """With complex data on a tone the optimum is complex, and only a scalar real block can reach it."""
-        groups = self._groups
-        real_groups = groups.of_log[self.log_indices[self._logs.is_real[self.log_indices]]]
-        is_real = self._blocks.is_real[self._indices] | np.isin(groups.of_block[self._indices], real_groups)
-        is_wrong = is_real & (self._sides > 1) & np.isin(self._tones, self._tones[is_complex])
-        if is_wrong.any():
-            raise real_covariance_error(self._blocks.name(self._indices[np.argmax(is_wrong)]))
 
     def _add_budgets(self, term: Term) -> None:
         use, rows = self.use, self.use.model_rows
@@ -181,51 +152,24 @@ class Draft:
         if term.budget is not None:
             term.power = term.budget.amount
             rows.take(np.array(term.budget.row))
-        elif totals:
-            term.power_coefficients = rows.coefficients(use.rows[use.is_total], use.slopes[use.is_total])
-        elif term.most_power < np.inf:  # only the caps limit it
+        elif not totals and term.most_power < np.inf:  # only the caps limit it
             term.power = term.most_power
 
-    def _add_linear_limits(self, term: Term, change: ChangeOfVariables) -> None:
-        """If the rest holds the power, it keeps all totals. The budget, fixed or not, becomes the last row."""
-        use, model_rows = self.use, self.use.model_rows
-        is_variable = not use.is_own.all()
-        term.budget = None if is_variable else use.budget()
-        is_kept = ~use.is_total if is_variable else use.rows != (term.budget.row if term.budget else -1)
-        inverse_root = change.inverse_root[use.users]
-        A = hermitian_part(inverse_root @ self._as_heard(model_rows.M[use.summands], use.users) @ inverse_root)
-        slots = self._tones * self._shape[1] + self._users
-        A = A if np.iscomplexobj(term.channels.H) else A.real
+    def _add_masks(self, term: Term) -> None:
+        use, model_rows, count = self.use, self.use.model_rows, len(self._tones)
+        term.budget = budget = use.limit(int(use.is_total.argmax()))
+        term.power = budget.amount
+        is_mask, numbers = ~use.is_total[use.row_of_summand], use.rows[~use.is_total]
+        users = use.users[is_mask]
         rows = Rows(
-            A, use.row_of_summand, slots[use.users], model_rows.bounds[use.rows], model_rows.is_equality[use.rows]
+            A=np.append(use.prices[is_mask] / use.costs[users], np.ones(count)).reshape(-1, 1, 1),
+            rows=np.append(np.arange(len(numbers)), np.full(count, len(numbers))),
+            blocks=np.append(self._tones[users], np.arange(count)),
+            bounds=np.append(model_rows.bounds[numbers], budget.amount),
+            is_equality=np.append(np.zeros(len(numbers), bool), budget.is_equality),
         )
-        rows = rows.among(is_kept)
-        model_rows.take(use.rows[is_kept] if is_variable else use.rows)
-
-        if is_variable:
-            self._require_upper_limits(rows, use.rows[is_kept])
-            term.power_coefficients = model_rows.coefficients(use.rows[use.is_total], use.slopes[use.is_total])
-        else:
-            term.power = 0.0
-        if is_variable or term.budget is not None:
-            identity = np.eye(A.shape[-1]) - padding_identity(self._sides, A.shape[-1])
-            amount, is_equality = (np.inf, False) if term.budget is None else term.budget[2:]
-            rows = rows.with_row(identity, slots, amount, is_equality=is_equality)
-        term.limits = LinearLimits(rows, use.rows[is_kept])
-        require_room_for_rows(term.problem(1.0), TooLargeError)
-
-    def _require_upper_limits(self, rows: Rows, numbers: Array) -> None:
-        """Then any power has a point, and the rate rises with it. A negative limit on a power is just infeasible."""
-        is_broken = rows.excess(np.zeros((*self._shape, *rows.A.shape[1:]))) > 0
-        if is_broken.any():
-            has_falling = rows.summed(np.linalg.eigvalsh(rows.A)[:, 0] < -ZERO_ENTRY * np.abs(rows.A).max(axis=(1, 2)))
-            is_floor = is_broken & ((has_falling > 0) | (rows.bounds > 0))
-            if is_floor.any():
-                raise StructureError(
-                    f"{self.use.model_rows.name(numbers[np.argmax(is_floor)])} is a floor or an equality, which needs "
-                    "a constant total power; take the power out of the objective and out of every constraint with "
-                    f"another variable, or {FALLBACK}"
-                )
+        term.masks = Masks(rows, numbers)
+        model_rows.take(use.rows)
 
 
 def _occurrences(labels: Array) -> Array:
@@ -246,15 +190,3 @@ def _levels(weights: Array) -> Array:
     """A label for each weight, which those that differ only by rounding share."""
     distinct, inverse = np.unique(weights, return_inverse=True)
     return np.asarray(np.append(0, np.cumsum(np.diff(distinct) > ZERO_ENTRY * distinct[1:]))[inverse])
-
-
-def _square_roots(C: Array) -> tuple[Array, Array]:
-    """``C^(1/2)`` and ``C^(-1/2)`` for a stack of positive definite matrices."""
-    eigenvalues, eigenvectors = np.linalg.eigh(C)
-    roots = np.sqrt(eigenvalues)[:, None]
-    return (eigenvectors * roots) @ herm(eigenvectors), (eigenvectors / roots) @ herm(eigenvectors)
-
-
-def _is_complex(A: Array) -> Array:
-    """For each matrix of a stack, beyond its own rounding."""
-    return np.asarray(np.abs(A.imag).max(axis=(1, 2)) > ZERO_ENTRY * np.abs(A).max(axis=(1, 2)))

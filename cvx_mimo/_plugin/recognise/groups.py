@@ -11,16 +11,13 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
 from cvx_mimo._core.arrays import Array
-from cvx_mimo._plugin.errors import FALLBACK, NotConvexError, StructureError
-from cvx_mimo._plugin.recognise.affine import Affine
 from cvx_mimo._plugin.recognise.logs import LOG_DET, RATE_ATOM
+from cvx_mimo._plugin.recognise.matching import MATCH_TOL, require
 from cvx_mimo._plugin.recognise.rows import ModelRows
-from cvx_mimo._plugin.recognise.tolerances import MATCH_TOL
 from cvx_mimo._plugin.recognise.uplink import Uplink
 
 NO_SUM = -1
 SAME_ANGLE = 1e-11  # two independent angles must agree, so a chance match is out of the question
-REGION = f"For each user's own rate, use cm.RateRegion; for any other such model, {FALLBACK}"
 
 
 class Groups:
@@ -31,22 +28,20 @@ class Groups:
         of_log: Each log's group.
         of_block: Each block's.
         H: Each block's channel.
-        conjugated: For each block, as in `LogDet`.
         is_silent: For each block.
         is_one_rate: For each group, whether its logs all state the same rate, so that each may appear anywhere.
     """
 
-    def __init__(self, uplink: Uplink, rows: ModelRows, expressions: list[Affine]) -> None:
-        """`expressions` are all that may hold a log."""
+    def __init__(self, uplink: Uplink, rows: ModelRows) -> None:
         self.logs = logs = uplink.logs
-        self._expressions, blocks = expressions, len(uplink.blocks.sides)
+        self._expressions, blocks = uplink.outer_expressions(), len(uplink.blocks.sides)
         self.is_silent = np.bincount(logs.block, minlength=blocks) == 0
-        self.H, self.conjugated = np.zeros((blocks, *logs.H.shape[1:]), logs.H.dtype), np.zeros(blocks, bool)
-        self.H[logs.block], self.conjugated[logs.block] = logs.H, logs.conjugated
+        self.H = np.zeros((blocks, *logs.H.shape[1:]), logs.H.dtype)
+        self.H[logs.block] = logs.H
         self.count, self.of_log, self.of_block = linked(len(logs.kind), blocks, logs.log, logs.block)
         self.is_one_rate = np.ones(self.count, bool)
         if len(logs.log) > blocks - np.count_nonzero(self.is_silent):
-            self._require_nested(has_helpers=bool(uplink.structure.definitions))
+            self._require_nested()
         if self.is_silent.any():
             self._place_silent_blocks(rows)
 
@@ -60,7 +55,7 @@ class Groups:
     def weights(self) -> Array:
         """Each block's, in those sums."""
         logs = self.logs
-        return np.bincount(logs.block, (self.coefficients * logs.multiplicity)[logs.log] * logs.weight, len(self.H))
+        return np.bincount(logs.block, self.coefficients[logs.log] * logs.weight, len(self.H))
 
     @cached_property
     def sums(self) -> Array:
@@ -106,7 +101,7 @@ class Groups:
         np.maximum.at(most, self.of_log[counts], labels)
         return least, most
 
-    def _require_nested(self, *, has_helpers: bool) -> None:
+    def _require_nested(self) -> None:
         """In order of size, each log of a group must have all the users of the one before, with the same channels."""
         logs = self.logs
         sizes, lengths = np.bincount(logs.log, minlength=len(logs.kind)), np.bincount(self.of_log, minlength=self.count)
@@ -116,37 +111,13 @@ class Groups:
         H = self.H[logs.block]
         phases = np.exp(1j * np.angle(np.einsum("nat,nat->n", logs.H, H.conj())))
         error = np.abs(logs.H - H * phases[:, None, None]).max(axis=(1, 2))
-        fits = (error <= MATCH_TOL * np.abs(H).max(axis=(1, 2))) & (logs.conjugated == self.conjugated[logs.block])
-        fits &= larger[logs.log] <= np.bincount(logs.block)[logs.block]
         is_atom = logs.kind == RATE_ATOM
-        if np.any(is_atom != is_atom[largest]):
-            raise StructureError(
-                f"a log_det holds the covariances `prob.Q` of a rate that is also in the model; {FALLBACK}"
-            )
-        fits &= ((logs.tx == logs.tx[largest]) & ~(logs.one_sided & (lengths[self.of_log] > 1)))[logs.log]
-        if not fits.all():
-            raise StructureError(
-                f"{self._names(self.of_log[logs.log[np.argmin(fits)]])} share a covariance but are not one weighted "
-                f"rate, in which each adds users to the one before. {REGION}"
-            )
-        # A helper's dual needs the coefficient of its own log, which only a weighted sum gives.
-        is_apart = (sizes != sizes[largest]) | (has_helpers & (lengths[self.of_log] > 1) & ~is_atom)
-        self.is_one_rate[self.of_log[is_apart]] = False
+        require(np.all(error <= MATCH_TOL * np.abs(H).max(axis=(1, 2))))
+        require(np.all(larger[logs.log] <= np.bincount(logs.block)[logs.block]))
+        require(np.all((is_atom == is_atom[largest]) & (logs.tx == logs.tx[largest])))
+        self.is_one_rate[self.of_log[sizes != sizes[largest]]] = False
         least, most = self._labels_by_group
-        for group in np.flatnonzero(~self.is_one_rate & (least < most))[:1]:
-            raise self._apart_error(group)
-
-    def _apart_error(self, group: int) -> StructureError:
-        own = self._pulled[1:, self.of_log == group]
-        if np.linalg.matrix_rank(own, tol=MATCH_TOL * np.abs(own).max()) == 1:
-            return NotConvexError("a difference of log_dets is not concave; order the users by falling weight")
-        return StructureError(
-            f"{self._names(group)} share covariances, so they may appear only together, in one weighted sum. {REGION}"
-        )
-
-    def _names(self, group: int) -> str:
-        own = np.flatnonzero(self.of_log == group)
-        return f"{self.logs.name(own[0])} and {self.logs.name(own[-1])}"
+        require(np.all(self.is_one_rate | (least >= most)))  # those of a weighted rate appear only in one sum
 
     def _place_silent_blocks(self, rows: ModelRows) -> None:
         """Each joins a group in its narrowest row. Failing that, it joins a log_det that has no channels at all.

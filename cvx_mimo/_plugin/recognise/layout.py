@@ -10,9 +10,9 @@ import numpy as np
 import scipy.sparse
 
 from cvx_mimo._core.arrays import Array, hermitian_part
-from cvx_mimo._plugin.errors import FALLBACK, StructureError, quote
-from cvx_mimo._plugin.recognise.affine import Affine, Pick, Values, dense, key_of
-from cvx_mimo._plugin.recognise.tolerances import MATCH_TOL
+from cvx_mimo._plugin.nodes import Values, dense, has_attribute, key_of
+from cvx_mimo._plugin.recognise.affine import Affine, Pick
+from cvx_mimo._plugin.recognise.matching import MATCH_TOL, require
 
 CHUNK_ENTRIES = 2**22  # of the weights that are pulled back at once: 64 MB if they are complex
 FORBIDDEN_ATTRIBUTES = ("boolean", "integer", "imag", "sparsity")
@@ -40,11 +40,7 @@ class Layout:
     def __init__(self, variables: Iterable[cp.Variable]) -> None:
         self.variables = {key_of(variable): variable for variable in variables}
         for variable in self.variables.values():
-            for name in FORBIDDEN_ATTRIBUTES:
-                if has_attribute(variable, name):
-                    raise StructureError(
-                        f"the covariance {quote(variable)} cannot have the attribute {name}; leave it out"
-                    )
+            require(variable.size and not any(has_attribute(variable, name) for name in FORBIDDEN_ATTRIBUTES))
         sizes = [math.prod(variable.shape) for variable in self.variables.values()]
         ends = np.cumsum([0, *sizes]).tolist()
         self.spans = dict(zip(self.variables, map(slice, ends, ends[1:]), strict=True))
@@ -66,9 +62,6 @@ class Layout:
     def at_test_point(self, affine: Affine, *, offset: bool = True) -> Array:
         """The value of `affine` at the test point, with its other inputs at zero."""
         return affine.at(self.split(self.test_point, affine.inputs), offset=offset)
-
-    def variable_at(self, entry: int) -> cp.Variable:
-        return next(self.variables[key] for key, span in self.spans.items() if entry < span.stop)
 
     def is_free_scalar(self, entries: Array) -> Array:
         """Whether each entry is real and free: not mirrored across a diagonal, nor held at zero."""
@@ -106,13 +99,9 @@ class Layout:
         """The gradient of ``Re ⟨w, affine⟩`` for each flat row w of `weights`."""
         return self._stacked([self._gradients(affine, weights)], [len(weights)])
 
-    def jacobian(self, affine: Affine) -> scipy.sparse.csr_array:
-        """The gradient of the real part of each entry of `affine`, checked against its arithmetic."""
-        return self.jacobians([(affine, False)])
-
-    def jacobians(self, parts: Sequence[tuple[Affine, bool]]) -> scipy.sparse.csr_array:
-        """Those of several expressions, one under the other. Each comes with whether its imaginary part is meant."""
-        return self._stacked([self._jacobian(*part) for part in parts], [affine.root.size for affine, _ in parts])
+    def jacobians(self, parts: Sequence[Affine]) -> scipy.sparse.csr_array:
+        """The gradient of the real part of each entry of each expression, checked against its arithmetic."""
+        return self._stacked(list(map(self._jacobian, parts)), [affine.root.size for affine in parts])
 
     def _gradients(self, affine: Affine, weights: Array | scipy.sparse.csr_array) -> _Entries:
         parts = []
@@ -124,19 +113,17 @@ class Layout:
             parts.append(_Entries(rows.start + own_rows, entries[places], values[own_rows, places]))
         return parts[0] if len(parts) == 1 else _Entries(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def _jacobian(self, affine: Affine, is_imaginary: bool) -> _Entries:
-        size, values = affine.root.size, self.at_test_point(affine, offset=False).ravel()
-        expected = values.imag if is_imaginary else values.real
-        if size > 2 and not is_imaginary:  # the shortcut itself takes two gradients
+    def _jacobian(self, affine: Affine) -> _Entries:
+        size = affine.root.size
+        if not size:
+            return _Entries(*np.zeros((3, 0), int))
+        expected = self.at_test_point(affine, offset=False).real.ravel()
+        if size > 2:  # this way itself takes two gradients
             J = self._jacobian_of_disjoint_rows(affine)
             if self._reproduces(J, expected):
                 return J
-        identity = np.ones((1, 1)) if size == 1 else scipy.sparse.eye_array(size).tocsr()
-        J = self._gradients(affine, 1j * identity if is_imaginary else identity)
-        if not self._reproduces(J, expected):
-            raise StructureError(
-                f"{quote(affine.root)} could not be read as a linear function of the covariances; {FALLBACK}"
-            )
+        J = self._gradients(affine, np.ones((1, 1)) if size == 1 else scipy.sparse.eye_array(size).tocsr())
+        require(self._reproduces(J, expected))
         return J
 
     def _jacobian_of_disjoint_rows(self, affine: Affine) -> _Entries:
@@ -171,7 +158,7 @@ class Layout:
         x = real + 1j * np.where(self.is_complex, imaginary, 0)
         for key, span in self.spans.items():
             variable = self.variables[key]
-            x[span] = with_symmetry_of(variable, x[span].reshape(variable.shape)).ravel()
+            x[span] = _with_symmetry_of(variable, x[span].reshape(variable.shape)).ravel()
         return x
 
     @cached_property
@@ -180,12 +167,7 @@ class Layout:
         return np.unique(np.append(self.test_point.real, 0), return_counts=True)
 
 
-def has_attribute(variable: cp.Variable, name: str) -> bool:
-    """Some attributes hold arrays or lists of places."""
-    return variable.attributes[name] is not False and variable.attributes[name] is not None
-
-
-def with_symmetry_of(variable: cp.Variable, value: Array) -> Array:
+def _with_symmetry_of(variable: cp.Variable, value: Array) -> Array:
     """The nearest values that are diagonal or Hermitian if `variable` is."""
     has = variable.attributes
     if has["diag"]:

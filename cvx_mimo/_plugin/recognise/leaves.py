@@ -6,7 +6,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvx_mimo._plugin.recognise.affine import dense, key_of
+from cvx_mimo._plugin import compat
+from cvx_mimo._plugin.nodes import dense, key_of
 
 
 class Leaves:
@@ -14,6 +15,7 @@ class Leaves:
 
     Attributes:
         variables: That object for each variable, by its key.
+        has_parameters: Whether there are any.
     """
 
     def __init__(self, leaves: Iterable[Any]) -> None:
@@ -25,12 +27,13 @@ class Leaves:
                 _require_same_kind(first, leaf)
                 self._copies[id(leaf)] = leaf, first
         self.variables = {key_of(leaf): leaf for leaf in firsts.values() if isinstance(leaf, cp.Variable)}
+        self.has_parameters = len(self.variables) < len(firsts)
 
     def update_copies(self) -> None:
         """Gives each copy of a variable the value of the first."""
         for copy, first in self._copies.values():
             if isinstance(copy, cp.Variable):
-                copy.save_value(first.value)
+                compat.copy_value(first, copy)
 
     def require_parameters_to_agree(self) -> None:
         for copy, first in self._copies.values():

@@ -14,98 +14,66 @@ from collections.abc import Iterable
 from functools import cache
 from itertools import chain
 
-import cvxpy as cp
 import numpy as np
 
 from cvx_mimo._core.arrays import Array, herm, hermitian_part
-from cvx_mimo._plugin.errors import FALLBACK, StructureError, quote
 from cvx_mimo._plugin.recognise.affine import Affine
-from cvx_mimo._plugin.recognise.blocks import Blocks, embedded_weights, unembedded
+from cvx_mimo._plugin.recognise.blocks import Blocks
 from cvx_mimo._plugin.recognise.layout import CHUNK_ENTRIES
-from cvx_mimo._plugin.recognise.tolerances import MATCH_TOL, ZERO_EIGENVALUE, same
+from cvx_mimo._plugin.recognise.matching import MATCH_TOL, ZERO_EIGENVALUE, require, same
 
 
 class LogDet:
-    """A log_det node as ``multiplicity · log det(I + Σ H_kᴴ Q_k H_k) + offset``.
+    """A log_det as ``log det(I + Σ H_kᴴ Q_k H_k) + offset``.
 
     Attributes:
         block_indices: The blocks Q_k that it depends on, in rising order.
         H: Their channels, whitened by the noise, ``(blocks, side, tx)``.
-        conjugated: For each of them, whether it enters as its conjugate, which is its transpose.
-        multiplicity: 2 if the argument is a real embedding, which has each eigenvalue twice; otherwise 1.
-        offset: The node's value at zero power.
-        is_real: Whether the argument is a real matrix that embeds no complex one.
-        one_sided: Whether it is written with ``Q Hᴴ H`` for a single user.
+        offset: Its value at zero power.
     """
 
-    def __init__(self, node: cp.log_det, argument: Affine, blocks: Blocks) -> None:
-        self.node, self._affine, self._blocks = node, argument, blocks
-        noise, signal, self._is_embedded = self._noise_and_signal()
-        self.multiplicity = 2 if self._is_embedded else 1
-        # CVXPY may call a product real if the real parts of its constants are under 1e-5, as they are in watts.
-        self.is_real = not (np.iscomplexobj(noise) or np.iscomplexobj(signal))
-        eigenvalues, eigenvectors = np.linalg.eigh(noise)
-        if not eigenvalues[0] > ZERO_EIGENVALUE * eigenvalues[-1]:
-            is_all_ones = noise.any() and same(noise, np.full(noise.shape, noise[0, 0]))
-            advice = "write `np.eye(n) + ...`, since `1 + ...` adds 1 to every entry" if is_all_ones else FALLBACK
-            raise StructureError(f"{quote(self.node)} is no rate: its constant term is not positive definite; {advice}")
+    def __init__(self, argument: Affine, blocks: Blocks) -> None:
+        self._affine, self._blocks = argument, blocks
+        noise = hermitian_part(argument.offset)
+        signal = hermitian_part(blocks.layout.at_test_point(argument, offset=False))
+        require(np.isfinite(noise).all() and np.isfinite(signal).all() and np.all(noise.diagonal().real > 0))
+        # With a unit diagonal, the noise of a weak antenna keeps its digits.
+        scales = np.sqrt(noise.diagonal().real)
+        eigenvalues, eigenvectors = np.linalg.eigh(noise / np.outer(scales, scales))
+        require(eigenvalues[0] > ZERO_EIGENVALUE * eigenvalues[-1])
 
-        H, self.conjugated, one_sided = self._find_channels(len(noise))
-        # Only white noise commutes with every Q, which the one-sided form needs.
-        self.one_sided = one_sided and same(np.full(len(noise), eigenvalues[0]), eigenvalues)
-        self._require_signal(H, signal)
+        # log det(N + S) = log det N + log det(I + Wᴴ S W), if Wᴴ N W = I
+        self.offset = float(np.log(eigenvalues).sum() + 2 * np.log(scales).sum())
+        whitener = (eigenvectors / np.sqrt(eigenvalues)) @ herm(eigenvectors) / scales[:, None]
+        self.H = self._channels(whitener, np.iscomplexobj(noise) or np.iscomplexobj(signal))
+        Q = blocks.at_test_point[self.block_indices]
+        require(same((herm(self.H) @ Q @ self.H).sum(axis=0), herm(whitener) @ signal @ whitener))
 
-        # log det(N + S) = log det N + log det(I + N^(-1/2) S N^(-1/2))
-        self.offset = self.multiplicity * float(np.log(eigenvalues).sum())
-        whitener = (eigenvectors / np.sqrt(eigenvalues)) @ herm(eigenvectors)
-        self.H = H @ whitener
-
-    def _noise_and_signal(self) -> tuple[Array, Array, bool]:
-        """N, and Φ(Q) at the test point; and whether they were taken out of real embeddings."""
-        noise = hermitian_part(self._affine.offset)
-        signal = hermitian_part(self._blocks.layout.at_test_point(self._affine, offset=False))
-        if not (np.isfinite(noise).all() and np.isfinite(signal).all()):
-            raise ValueError(f"the channels and the noise in {quote(self.node)} must be finite")
-        complex_noise, noise_is_embedded = unembedded(noise)
-        if noise_is_embedded:
-            complex_signal, signal_is_embedded = unembedded(signal)
-            if signal_is_embedded:
-                return complex_noise, complex_signal, True
-        return noise, signal, False
-
-    def _find_channels(self, tx: int) -> tuple[Array, Array, bool]:
-        """Sets `block_indices`. Returns the channels, which blocks are conjugated, and whether Φ is one-sided."""
+    def _channels(self, whitener: Array, is_complex: bool) -> Array:
+        """Sets `block_indices`."""
+        tx = len(whitener)
         u, test = _probes(tx)
-        if self.is_real:
-            test = test.real
+        test = test if is_complex else test.real
         # Each unit vector makes two weights of tx² entries.
         chunk_count = min(tx, 1 + 2 * tx**3 // CHUNK_ENTRIES)
         first_units, *other_units = np.array_split(np.eye(tx), chunk_count)
 
+        def pulled_back(W: Array, block_indices: Array | None = None) -> tuple[Array, Array]:
+            return self._pull_back(whitener @ W @ herm(whitener), block_indices)
+
         # A pass over the tape is dear, so the first takes all that it can.
         weights = np.concatenate([[np.eye(tx), np.outer(u, u), test], _cross_weights(u, first_units)])
-        pulled, self.block_indices = self._pull_back(weights)
+        pulled, self.block_indices = pulled_back(weights)
         gram, square, tested = pulled[:3]
-        other_crosses = (self._pull_back(_cross_weights(u, units), self.block_indices)[0] for units in other_units)
-        H, H_if_conjugated = _solve_for_channels(gram, square, chain([pulled[3:]], other_crosses))
+        other_crosses = (pulled_back(_cross_weights(u, units), self.block_indices)[0] for units in other_units)
+        H = _solve_for_channels(gram, square, chain([pulled[3:]], other_crosses))
+        require(_fits(H, test, tested, self._blocks.is_real[self.block_indices]).all())
+        return H
 
-        is_real = self._blocks.is_real[self.block_indices]
-        plain = _fits(H, test, tested, is_real)
-        conjugated = ~plain & _fits(H_if_conjugated, test, tested.conj(), is_real)
-        if (plain | conjugated).all():
-            return np.where(plain[:, None, None], H, H_if_conjugated), conjugated, False
-        if gram.shape == (1, tx, tx):
-            root = _one_sided_channel(gram[0], test, tested[0], is_real[0])
-            if root is not None:
-                return root[None], conjugated, True
-        raise self._misfit_error(int(self.block_indices[np.argmin(plain | conjugated)]))
-
-    def _pull_back(self, W: Array, block_indices: Array | None = None) -> tuple[Array, Array]:
+    def _pull_back(self, W: Array, block_indices: Array | None) -> tuple[Array, Array]:
         """The adjoint of Φ for a batch of W, on these blocks or else on all where it is not zero; and those blocks."""
-        if self._is_embedded:
-            W = embedded_weights(W)
         gradients = self._blocks.layout.gradients(self._affine, W.reshape(len(W), -1))
-        self._blocks.require_covered(gradients)
+        require(self._blocks.hold_all_of(gradients))
         rows, touched, matrices = self._blocks.restrict(gradients)
         if block_indices is None:
             block_indices = np.unique(touched)
@@ -113,32 +81,6 @@ class LogDet:
         pulled = np.zeros((len(W), len(block_indices), *matrices.shape[1:]), complex)
         pulled[rows[kept], block_indices.searchsorted(touched[kept])] = matrices[kept]
         return pulled, block_indices
-
-    def _require_signal(self, H: Array, signal: Array) -> None:
-        """Refuses the model unless these channels give the `signal` that CVXPY computes at the test point."""
-        Q = self._blocks.at_test_point[self.block_indices]
-        Q = np.where(self.conjugated[:, None, None], Q.conj(), Q)
-        ours = hermitian_part(Q[0] @ herm(H[0]) @ H[0]) if self.one_sided else (herm(H) @ Q @ H).sum(axis=0)
-        if not same(ours.real if self.is_real else ours, signal):
-            raise StructureError(
-                f"the argument of {quote(self.node)} is not a constant plus a sum of `H.conj().T @ Q @ H`; {FALLBACK}"
-            )
-
-    def _misfit_error(self, block: int) -> StructureError:
-        name = self._blocks.name(block)
-        if self._blocks.is_real[block] and self._blocks.sides[block] > 1 and not (self.is_real or self._is_embedded):
-            return real_covariance_error(name)
-        return StructureError(
-            f"{name} does not enter {quote(self.node)} as one term `H.conj().T @ Q @ H`; "
-            f"give each user its own variable and add its term once, whole and with a positive sign, or {FALLBACK}"
-        )
-
-
-def real_covariance_error(name: str) -> StructureError:
-    return StructureError(
-        f"the covariance {name} is real but the channels are complex, which is another problem; "
-        "write `cp.Variable((n, n), hermitian=True)` and `Q >> 0`, since `PSD=True` makes a real variable"
-    )
 
 
 @cache
@@ -155,8 +97,8 @@ def _cross_weights(u: Array, units: Array) -> Array:
     return np.concatenate([outer + herm(outer), 1j * (outer - herm(outer))])
 
 
-def _solve_for_channels(gram: Array, square: Array, crosses: Iterable[Array]) -> tuple[Array, Array]:
-    """Each H from ``H Hᴴ``, ``a aᴴ`` and the pulled-back cross weights; and what it is if its block is conjugated."""
+def _solve_for_channels(gram: Array, square: Array, crosses: Iterable[Array]) -> Array:
+    """Each H from ``H Hᴴ``, ``a aᴴ`` and the pulled-back cross weights."""
     with np.errstate(divide="ignore", invalid="ignore"):  # a map of another form may give NaN, which then fits nothing
         # Every column of a aᴴ is a multiple of a. The one through the largest diagonal entry is the most accurate.
         users = np.arange(len(square))
@@ -168,12 +110,7 @@ def _solve_for_channels(gram: Array, square: Array, crosses: Iterable[Array]) ->
 
         # The length of a may have lost digits to cancellation, but tr(H Hᴴ) has not.
         energy = np.einsum("kaa->k", gram).real
-        H = H * np.sqrt(energy / (np.abs(H) ** 2).sum(axis=(1, 2)))[:, None, None]
-
-        # A conjugated block flips the sign of the imaginary weights. What was found is then the conjugate of H, but
-        # with the imaginary part of each column's component along a negated.
-        along = np.einsum("ka,kat->kt", direction.conj(), H)
-        return H, (H - 2j * direction[..., None] * along.imag[:, None]).conj()
+        return H * np.sqrt(energy / (np.abs(H) ** 2).sum(axis=(1, 2)))[:, None, None]
 
 
 def _columns(cross: Array, direction: Array, length: Array) -> Array:
@@ -193,17 +130,3 @@ def _fits(H: Array, W: Array, pulled: Array, is_real: Array) -> Array:
     expected = np.where(is_real[:, None, None], expected.real, expected)
     error = np.abs(expected - pulled).max(axis=(1, 2))
     return error <= MATCH_TOL * (np.abs(H) ** 2).sum(axis=(1, 2))
-
-
-def _one_sided_channel(A: Array, W: Array, pulled: Array, is_real: bool) -> Array | None:
-    """``H = A^(1/2)``, if W pulls back as it would through ``Q A`` for an A ⪰ 0.
-
-    That differs from ``Hᴴ Q H``, but not at an optimum, where water-filling makes Q commute with A.
-    """
-    eigenvalues, eigenvectors = np.linalg.eigh(A)
-    rounding = ZERO_EIGENVALUE * eigenvalues[-1]
-    expected = hermitian_part(W @ A)
-    if eigenvalues[0] < -rounding or not same(expected.real if is_real else expected, pulled):
-        return None
-    roots = np.sqrt(np.where(eigenvalues > rounding, eigenvalues, 0))
-    return (eigenvectors * roots) @ herm(eigenvectors)

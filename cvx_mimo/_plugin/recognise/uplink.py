@@ -1,96 +1,105 @@
 """The users of a model: their blocks and their channels, and the constraints that those leave to account for."""
 
 from functools import cached_property
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse
 
-from cvx_mimo._core.arrays import Array, herm
-from cvx_mimo._plugin.errors import FALLBACK, StructureError
-from cvx_mimo._plugin.recognise.affine import key_of
+from cvx_mimo._core.arrays import Array
+from cvx_mimo._plugin.nodes import key_of
+from cvx_mimo._plugin.recognise.affine import Affine
 from cvx_mimo._plugin.recognise.blocks import Blocks
-from cvx_mimo._plugin.recognise.constraints import StandardConstraint
-from cvx_mimo._plugin.recognise.definitions import undefined_error
-from cvx_mimo._plugin.recognise.evaluation import Evaluation
-from cvx_mimo._plugin.recognise.log_dets import LogDet
+from cvx_mimo._plugin.recognise.inventory import Inventory, WrittenLog
+from cvx_mimo._plugin.recognise.layout import Layout
 from cvx_mimo._plugin.recognise.logs import Logs, of_log_det, of_rate_atom, of_scalar_logs
-from cvx_mimo._plugin.recognise.structure import Structure
-from cvx_mimo._plugin.recognise.tolerances import MATCH_TOL, ZERO_EIGENVALUE, same
-
-REDUNDANCY_TRIALS = 4  # a few are enough, since the answer is checked too
-TRIAL_DECADES = 2  # between the users' amplitudes in a trial, so that a constraint which compares users fails
+from cvx_mimo._plugin.recognise.matching import require
+from cvx_mimo._plugin.recognise.standard_constraint import StandardConstraint
 
 
 class Uplink:
-    """Every user's covariance and channel, at the current values of the Parameters.
+    """Every user's covariance and channel, if the `written` logarithms and each ``prob.rate`` are rates.
 
     Attributes:
+        layout: The covariance variables.
         blocks: The covariances.
         mac_blocks: Those of each `SumPowerMAC`.
-        logs: The rates, with their channels.
-        remaining: The constraints that neither define blocks nor are redundant, each with a mask of such rows.
+        constraints: The problem's, and those that the covariances' attributes imply; but no cone of a `SumPowerMAC`.
+        attributes: The latter alone.
+        remaining: The constraints that do not define blocks, each with a mask of such rows.
         parametric: Whether any of this depends on a Parameter, and so must be read again at the next solve.
     """
 
-    def __init__(self, structure: Structure) -> None:
-        self.structure, self.layout = structure, structure.layout
-        self.remaining: dict[StandardConstraint, Array] = {}
-        self.parametric = structure.parametric or any(log.argument.parametric for log in structure.logs.values())
+    def __init__(self, inventory: Inventory, written: dict[int, WrittenLog]) -> None:
+        self._written, self._rate_atoms, self._objective = written, inventory.rate_atoms, inventory.objective
+        self._rate_keys = {*written, *(id(node) for nodes in self._rate_atoms.values() for node in nodes)}
+        require(self._rate_keys and not any(log.argument.nonlinear or log.argument.opaque for log in written.values()))
+        keys = [key_of(formulation.variable) for formulation in self._rate_atoms]
+        keys += [key for log in written.values() for key in log.argument.inputs]
+        self.layout = Layout(inventory.leaves.variables[key] for key in dict.fromkeys(keys))
+        self.attributes = [each for variable in self.layout.variables.values() for each in variable.domain]
+        self.constraints = self._without_mac_cones(inventory.constraints) + [*map(StandardConstraint, self.attributes)]
+        self.parametric = any(log.argument.parametric for log in written.values())
 
+        self.remaining: dict[StandardConstraint, Array] = {}
         self.blocks = Blocks(self.layout)
-        self.mac_blocks = {mac: self.blocks.add_sum_power_mac(mac) for mac in structure.rate_atoms}
+        self.mac_blocks = {mac: self.blocks.add_sum_power_mac(mac) for mac in self._rate_atoms}
         # Cones come first: `diag(Q) >= 0` defines powers only if nothing makes Q a covariance.
         self._take_cones()
+        self._require_only_linear_uses()
         self._take_signs(are_floors=False)
         self._take_signs(are_floors=True)
         self.blocks.finish()
-        self._written_logs = self._read_written_logs()
-        self._require_helpers_to_reach_their_values()
-
-        self._redundant = [constraint for constraint in self.remaining if self._seems_redundant(constraint)]
-        for constraint in self._redundant:
-            self.parametric |= constraint.affine.parametric
-            del self.remaining[constraint]
 
     @property
     def logs(self) -> Logs:
         """A `SumPowerMAC` keeps its own channels up to date."""
-        atoms = [(node, mac) for mac, nodes in self.structure.rate_atoms.items() for node in nodes]
+        atoms = [(node, mac) for mac, nodes in self._rate_atoms.items() for node in nodes]
         of_atoms = [of_rate_atom(node, mac, self.mac_blocks[mac]) for node, mac in atoms]
         return Logs.joined([self._written_logs, *of_atoms], self.blocks.side)
 
-    @property
-    def has_redundant_equality(self) -> bool:
-        return any(constraint.sense == "==" for constraint in self._redundant)
-
-    def confirm_redundant(self, x: Array) -> None:
-        """Refuses the model if the answer x breaks a constraint that was dropped. If not, x is optimal with it too."""
-        for constraint in self._redundant:
-            if not self._holds(constraint, x):
-                raise nonlinear_use_error(constraint.name)
-
-    def require_no_doubtful_cone(self) -> None:
-        """For a verdict with no point to confirm. Only a dropped ``>>`` can hold at every trial and fail elsewhere."""
-        for constraint in self._redundant:
-            if constraint.sense == ">>" and constraint.psd_variable is None and constraint.original.size > 1:
-                raise nonlinear_use_error(constraint.name)
+    def outer_expressions(self) -> list[Affine]:
+        """Every affine expression in the objective and in the `remaining` constraints, except inside a rate."""
+        roots = [self._objective, *(argument for constraint in self.remaining for argument in constraint.arguments)]
+        return [affine for root in roots for affine in root.walk(skip=self._rate_keys)]
 
     def is_on_covariances_only(self, constraint: StandardConstraint) -> bool:
-        """Whether `constraint` is affine in the covariances, and has no other input."""
+        """Whether `constraint` is an inequality or an equality that is affine in the covariances, and in nothing else."""
         inputs = constraint.affine.inputs
-        return constraint.sense != "other" and bool(inputs) and all(key in self.layout.spans for key in inputs)
+        return constraint.sense in ("<=", "==") and bool(inputs) and all(key in self.layout.spans for key in inputs)
+
+    def save_duals(self, cone_duals: Array) -> None:
+        """Adds the dual of each ``block ⪰ 0`` to those of the rows, and saves all that are not left to a master."""
+        self.blocks.add_duals(cone_duals)
+        for formulation, block_indices in self.mac_blocks.items():
+            formulation.set_cone_duals(cone_duals[block_indices])
+        for copy, cone in self._cone_copies:
+            copy.save_dual_value(cone.dual_value)
+
+    def _without_mac_cones(self, constraints: list[StandardConstraint]) -> list[StandardConstraint]:
+        """Their meaning is known. Copies may have come back through pickle."""
+        cones = {cone.id: cone for formulation in self._rate_atoms for cone in formulation.cones}
+        found = {constraint for constraint in constraints if _is_among(constraint.original, cones)}
+        require(len({constraint.original.id for constraint in found}) == len(cones))
+        pairs = [(constraint.original, cones[constraint.original.id]) for constraint in found]
+        self._cone_copies = [(copy, cone) for copy, cone in pairs if copy is not cone]
+        return [constraint for constraint in constraints if constraint not in found]
 
     def _take_cones(self) -> None:
-        """Makes blocks of the semidefinite constraints that define some, and puts all others in `remaining`."""
-        for constraint in self.structure.constraints:
-            if key_of(constraint.psd_variable) in self.layout.spans and self.blocks.add_psd_variable(constraint):
-                continue
-            may_define_blocks = constraint.sense == ">>" and self.is_on_covariances_only(constraint)
-            if may_define_blocks and self.blocks.add_psd_expression(constraint):
-                self.parametric |= constraint.affine.parametric
+        """Makes a block of each ``covariance >> 0``, and puts all other constraints in `remaining`."""
+        for constraint in self.constraints:
+            if constraint.psd_variable is not None and key_of(constraint.psd_variable) in self.layout.spans:
+                self.blocks.add_psd_variable(constraint)
             else:
                 self.remaining[constraint] = np.ones(constraint.affine.root.size, bool)
+
+    def _require_only_linear_uses(self) -> None:
+        """Outside its rate, a covariance may be only in the objective, an inequality or an equality, and in no atom."""
+        linear = {id(self._objective), *(id(each.affine) for each in self.remaining if each.sense in ("<=", "=="))}
+        for affine in self.outer_expressions():
+            keys = [key_of(variable) for node in affine.opaque.values() for variable in node.variables()]
+            keys += [] if id(affine) in linear else affine.inputs
+            require(self.layout.spans.keys().isdisjoint(keys))
 
     def _take_signs(self, *, are_floors: bool) -> None:
         """Makes scalar blocks of the rows that say ``entry >= 0``; or of those with a floor, which remain."""
@@ -106,68 +115,21 @@ class Uplink:
             if not rows.any():
                 del self.remaining[constraint]
 
-    def _read_written_logs(self) -> Logs:
-        scalars = [log for log in self.structure.logs.values() if type(log.node) is not cp.log_det]
-        of_scalars = [of_scalar_logs(scalars, self.blocks)] if scalars else []
-        log_dets = [LogDet(*log, self.blocks) for log in self.structure.logs.values() if type(log.node) is cp.log_det]
-        return Logs.joined([*map(of_log_det, log_dets), *of_scalars], self.blocks.side)
-
-    def _require_helpers_to_reach_their_values(self) -> None:
-        """A real or Hermitian helper that is set equal to something else would limit the covariances."""
-        for x in [np.zeros(self.layout.size), self._trial_points[0]] if self.structure.definitions else []:
-            values = self.layout.split(x, self.layout.spans)
-            for definition in reversed(self.structure.definitions):
-                value = definition.value_at(values)
-                if not same(definition.nearest_allowed(value), value):
-                    raise undefined_error(definition.variable, definition.constraint)
-                values[key_of(definition.variable)] = value
-
-    def _seems_redundant(self, constraint: StandardConstraint) -> bool:
-        """Whether all covariances seem to meet `constraint`, as they do ``Q == Q.H``."""
-        if not self.is_on_covariances_only(constraint):
-            return False
-        offset = constraint.affine.offset
-        if constraint.sense == "<=":
-            return not offset.any() and self._never_rises(self.layout.jacobian(constraint.affine))
-        if constraint.sense == ">>" and offset.size == 1:
-            return offset.item().real >= 0 and self._never_rises(-self.layout.jacobian(constraint.affine))
-        if offset.any() and not (constraint.sense == ">>" and self._holds(constraint, np.zeros(self.layout.size))):
-            return False
-        # Far enough along each trial, the constant term no longer counts.
-        return all(self._holds(constraint, self._far_along(constraint, x)) for x in self._trial_points)
-
-    def _never_rises(self, gradients: scipy.sparse.csr_array) -> bool:
-        """``Σ tr(M_k Q_k) <= 0`` for all Q ⪰ 0 just if every M_k ⪯ 0."""
-        eigenvalues = np.linalg.eigvalsh(self.blocks.restrict(gradients)[2])
-        return bool(np.all(eigenvalues[:, -1] <= -ZERO_EIGENVALUE * eigenvalues[:, 0]))
-
-    def _far_along(self, constraint: StandardConstraint, x: Array) -> Array:
-        affine = constraint.affine
-        constant = np.abs(affine.offset).max()
-        slope = constant and np.abs(affine.at(self.layout.split(x, affine.inputs), offset=False)).max()
-        return x * (constant / slope / MATCH_TOL) if slope else x
-
     @cached_property
-    def _trial_points(self) -> list[Array]:
-        """Points at which every block has rank one, where a constraint on entries is likeliest to fail."""
-        rng = np.random.default_rng(2)
-        count, side = len(self.blocks.sides), self.blocks.side
-        points = []
-        for _ in range(REDUNDANCY_TRIALS):
-            real, imaginary = rng.normal(size=(2, count, side, 1))
-            beams = real + 1j * np.where(self.blocks.is_real[:, None, None], 0, imaginary)
-            beams *= 10 ** rng.uniform(-TRIAL_DECADES, 0, (count, 1, 1))
-            points.append(self.blocks.lift(beams @ herm(beams)))
-        return points
-
-    def _holds(self, constraint: StandardConstraint, x: Array) -> bool:
-        values = self.layout.split(x, constraint.affine.inputs)
-        sizes = {key: np.abs(value).max() for key, value in values.items()}
-        return constraint.violation(Evaluation(values, sizes)) <= MATCH_TOL
+    def _written_logs(self) -> Logs:
+        log_dets = [log for log in self._written.values() if type(log.node) is cp.log_det]
+        # Several log_dets of one link, as in multicast, are no weighted rate. Reading them would only waste time.
+        links = [key for _, argument in log_dets if len(argument.inputs) == 1 for key in argument.inputs]
+        links = [key for key in links if self.blocks.is_one_block(key)]
+        require(len(set(links)) == len(links))
+        scalars = [log for log in self._written.values() if type(log.node) is not cp.log_det]
+        of_scalars = [of_scalar_logs(scalars, self.blocks)] if scalars else []
+        return Logs.joined([*(of_log_det(log, self.blocks) for log in log_dets), *of_scalars], self.blocks.side)
 
 
-def nonlinear_use_error(name: str) -> StructureError:
-    return StructureError(
-        f"{name} involves the covariances, but not as `Q >> 0` or as a linear limit such as "
-        f"`cp.real(cp.trace(A @ Q)) <= b`; {FALLBACK}"
-    )
+def _is_among(constraint: Any, cones: dict[int, cp.Constraint]) -> bool:
+    """Whether it is one of `cones`, or a copy. An id alone may have been given out twice, by two processes."""
+    cone = cones.get(constraint.id)
+    if cone is None or cone is constraint:
+        return cone is constraint
+    return str(cone) == str(constraint)

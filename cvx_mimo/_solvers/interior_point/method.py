@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cvx_mimo._conic.scaled_pair import ScaledPair
 from cvx_mimo._core.arrays import Array, herm, inner
 from cvx_mimo._core.fairness import Mean
-from cvx_mimo._solvers.interior_point.cone import ScaledPair
 from cvx_mimo._solvers.interior_point.coupling import DenseRows, SparseRows
 from cvx_mimo._solvers.interior_point.newton import LogDets, coordinates, matrices
 
@@ -151,7 +151,7 @@ class NewtonSystem:
     def step(self, mu: float, guess: Step | None = None) -> Step:
         """Towards the central point for `mu`. The products of two changes are taken from `guess`."""
         pair, slacks, multipliers, y = point = self._point
-        centring = pair.centring(mu, 0.0 if guess is None else guess.X @ guess.Y)
+        centring = pair.centring(mu, None if guess is None else guess.X @ guess.Y)
         products = mu - slacks * multipliers - (0.0 if guess is None else guess.slacks * guess.multipliers)
         free = self._inverse((self._stationarity + coordinates(centring))[:, None])[:, 0]
         excess = self._rows.values(free) + self._overspent + point.over_multipliers(products)

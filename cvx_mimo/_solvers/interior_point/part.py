@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvx_mimo._core.arrays import Array
+from cvx_mimo._core.arrays import Array, hermitian_part
 from cvx_mimo._core.problem import Problem
 from cvx_mimo._core.projection import scaled_into_limits
 from cvx_mimo._core.rate import in_row_space
@@ -40,7 +40,7 @@ class Part(NamedTuple):
 def for_all_users(problem: Problem, users: Array, part: Array) -> Array:
     """Feasible covariances of the whole problem, from the method's for these users."""
     Q = problem.zeros()
-    Q[:, users] = problem.spendable * part
+    Q[:, users] = problem.spendable * hermitian_part(part)
     exists = problem.channels.has_antenna
     return scaled_into_limits(Q * exists[..., None] * exists[..., None, :], problem.power, problem.caps)
 

@@ -54,7 +54,7 @@ def _iterates(problem: Problem, settings: Settings) -> Iterates:
         has_everyone = len(users) == np.count_nonzero(problem.useful)
         for point, system in points(*_program(problem, users)):
             if point.gap < 10 * max(settings.tol, 1e-8) * system.value:  # until then, it cannot prove enough
-                Q, candidate = _scored(problem, users, point.pair.Q, settings.tol)
+                Q, candidate = _scored(problem, users, point.pair.S, settings.tol)
                 if candidate.upper_bound - candidate.value < proof.upper_bound - proof.value:
                     best, proof = Q, candidate
             yield Iterate(best, proof=proof)

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cvx_mimo._conic.scaled_pair import ScaledPair
 from cvx_mimo._core.arrays import Array
 from cvx_mimo._core.fairness import Mean
 from cvx_mimo._core.problem import Problem
-from cvx_mimo._solvers.interior_point.cone import ScaledPair
 from cvx_mimo._solvers.interior_point.method import TO_BOUNDARY, Demands, NewtonSystem, Point, Program, points
 from cvx_mimo._solvers.interior_point.part import Part, for_all_users
 
@@ -33,7 +33,7 @@ class Relaxed(NamedTuple):
 
     @property
     def Q(self) -> Array:
-        return for_all_users(self.problem, self.order, self.point.pair.Q)
+        return for_all_users(self.problem, self.order, self.point.pair.S)
 
     @property
     def prices(self) -> Array:
@@ -46,7 +46,7 @@ class Relaxed(NamedTuple):
         places = np.argsort(self.order)[order]
         rows = np.arange(len(slacks))
         rows[: len(self.part.capped)] = np.argsort(np.argsort(places)[self.part.capped])
-        return Point(ScaledPair(pair.R[:, places], pair.levels[:, places]), slacks[rows], multipliers[rows], y)
+        return Point(ScaledPair(*(part[:, places] for part in pair)), slacks[rows], multipliers[rows], y)
 
     def curvature(self) -> Array:
         """For max-min: the Hessian, in the rates and the power, of the share by which they are out of reach."""

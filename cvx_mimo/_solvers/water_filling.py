@@ -30,11 +30,9 @@ class _Side(NamedTuple):
 
 
 def solve(problem: Problem, rows: Rows, settings: Settings) -> Solution | None:
-    """None also if the floors or the masks leave the budget nothing to decide, or rounding spoils the proof."""
-    tones, users, rx, _ = problem.H.shape
-    own = rows.among(np.arange(len(rows.bounds)) < len(rows.bounds) - 1)
-    if users * rx > 1 or problem.power == math.inf or own.is_equality.any() or len(own.rows) != len(own.bounds):
-        return None
+    """None if the floors or the masks leave the budget nothing to decide, or rounding spoils the proof."""
+    tones, is_mask = len(problem.H), rows.rows < len(rows.bounds) - 1
+    own = rows._replace(A=rows.A[is_mask], rows=rows.rows[is_mask], blocks=rows.blocks[is_mask])
     gains, weights = squared(problem.H).sum(axis=(1, 2, 3)), problem.weights_by_tone[:, 0]
     masks, floors = _tightest(own, tones, 1), _tightest(own, tones, -1)
     least, is_heard = np.maximum(floors.amounts, 0), gains * weights > 0
@@ -59,6 +57,14 @@ def solve(problem: Problem, rows: Rows, settings: Settings) -> Solution | None:
         return None
     Q = powers.astype(problem.H.dtype).reshape(tones, 1, 1, 1)
     return drive(problem, settings, NAME, iter([Iterate(Q, proof=proof)]))._replace(prices=prices)
+
+
+def duals_of_signs(solution: Solution, rows: Rows) -> Array:
+    """The multiplier of each ``power ≥ 0``: by how much its prices exceed its slope."""
+    problem, powers = solution.problem, solution.Q.real.ravel()
+    gains = squared(problem.H).sum(axis=(1, 2, 3))
+    prices = np.bincount(rows.blocks, np.asarray(solution.prices)[rows.rows] * rows.A.ravel())
+    return (prices - problem.weights_by_tone[:, 0] * gains / (1 + gains * powers)).reshape(solution.Q.shape)
 
 
 def _tightest(rows: Rows, tones: int, sign: int) -> _Side:

@@ -1,4 +1,4 @@
-"""Guesses a unit for each column of the master and for its objective.
+"""Guesses a unit for each column of a program and for its objective.
 
 A conic solver resolves about eight decades around 1: with powers of 1e-12 W or rates of 1e9 bit/s it calls anything
 optimal. So each column counts in the size that it last had. No answer rests on these guesses.
@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cvx_mimo._conic.product import Product, Sparse
+from cvx_mimo._conic.program import Program
 from cvx_mimo._core.arrays import Array
-from cvx_mimo._plugin.embed.cones import Cones, Sparse
-from cvx_mimo._plugin.embed.program import Program
 
 MAX_SHRINK = 1e-4
 """Of a unit in one round. An entry that is much smaller may be the solver's noise, which says nothing of its size."""
@@ -26,7 +26,7 @@ LOOSE = 1e3
 
 
 class Units(NamedTuple):
-    """The master's columns are ``(x − centre) / columns``, and its objective is divided by `objective`."""
+    """The scaled columns are ``(x − centre) / columns``, and its objective is divided by `objective`."""
 
     centre: Array
     columns: Array
@@ -57,7 +57,7 @@ class Units(NamedTuple):
         """Centred at x. A column that is nearly zero keeps its unit, unless that would dwarf the objective.
 
         Args:
-            x: The master's last point.
+            x: The last point.
             dual_sizes: For each column, the sum of the sizes of the terms in its dual equation.
             objective: The size of the objective there.
         """
@@ -75,10 +75,34 @@ class Units(NamedTuple):
         return self._replace(columns=np.where(columns & (dual_sizes > 0), raised, self.columns))
 
 
+class Scaled:
+    """A program in its units. Every row is divided by its largest term, as far as its cone allows."""
+
+    def __init__(self, program: Program, units: Units) -> None:
+        self._units, A = units, program.A
+        slack = A @ units.centre + program.b
+        sizes = np.maximum(np.abs(slack), row_maxima(A, units.columns))
+        self._scaling = program.cones.scaling(np.where(sizes > 0, sizes, 1))
+        A = self._scaling @ Sparse((A.data * units.columns[A.indices], A.indices, A.indptr), A.shape)
+        self.program = Program(
+            program.cost * units.columns / units.objective, 0.0, A, self._scaling @ slack, program.cones
+        )
+
+    def point(self, x: Array) -> Array:
+        return self._units.centre + self._units.columns * x
+
+    def duals(self, z: Array) -> Array:
+        return self._units.objective * (z @ self._scaling)
+
+    def dual_sizes(self, z: Array) -> Array:
+        """Of each of those duals, in the unit of its own row."""
+        return np.abs(z @ self._scaling) / self._scaling.diagonal()
+
+
 def row_maxima(A: Sparse, columns: Array) -> Array:
     """The largest ``|A_ij| · columns_j`` of each row."""
-    maxima = np.zeros(A.shape[0])
-    np.maximum.at(maxima, _row_of_entries(A), np.abs(A.data) * columns[A.indices])
+    maxima, has_any = np.zeros(A.shape[0]), np.diff(A.indptr) > 0
+    maxima[has_any] = np.maximum.reduceat(np.abs(A.data) * columns[A.indices], A.indptr[:-1][has_any])
     return maxima
 
 
@@ -94,7 +118,7 @@ def _largest_within(A: Sparse, rows: Array) -> Array:
     return np.where(sizes < np.inf, sizes, 0)
 
 
-def _fill_cones(cones: Cones, rows: Array, from_one_row: bool) -> Array:
+def _fill_cones(cones: Product, rows: Array, from_one_row: bool) -> Array:
     """Sizes the rows that a cone ties to rows of a known size. Zero stands for unknown.
 
     Two of a tie's three rows fix the third. `from_one_row`, both free rows are taken to be as large as the tied one.

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
+from cvx_mimo._conic.product import Product, Sparse
 from cvx_mimo._core.arrays import Array
-from cvx_mimo._plugin.embed.cones import Cones, Sparse
 
 
 class Program(NamedTuple):
@@ -19,7 +19,7 @@ class Program(NamedTuple):
     offset: float
     A: Sparse
     b: Array
-    cones: Cones
+    cones: Product
 
     def with_inequalities(self, A: Sparse, b: Array) -> "Program":
         """Also ``A x + b ≥ 0``."""

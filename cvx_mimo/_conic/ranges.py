@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.sparse
 
+from cvx_mimo._conic.program import Program
 from cvx_mimo._core.arrays import Array
-from cvx_mimo._plugin.embed.program import Program
 
 PASSES = 5  # a bound travels one row in each pass; a missed one only leaves a range wider
 MARGIN = 1e-12  # of a row's terms: covers the rounding in their sum

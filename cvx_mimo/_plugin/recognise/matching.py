@@ -1,4 +1,4 @@
-"""When recognition takes two numbers for the same, or one for zero. All are relative, so units do not matter."""
+"""When recognition takes two numbers for the same, and how it says no. All tolerances are relative."""
 
 import numpy as np
 
@@ -17,3 +17,12 @@ ZERO_EIGENVALUE = 1e-14
 def same(A: Array, B: Array) -> bool:
     """Whether A matches B, against the largest entry of B."""
     return bool(np.abs(A - B).max(initial=0) <= MATCH_TOL * np.abs(B).max(initial=0))
+
+
+class NoMatch(Exception):
+    """The model is not of the form that was being read."""
+
+
+def require(holds: object) -> None:
+    if not holds:
+        raise NoMatch

@@ -1,0 +1,210 @@
+"""Newton's system, in the coordinates in which every cone's Hessian is the identity.
+
+    −D dy + Bᵀ dz = f        D is 1 for an owner's slack, and 0 for a free column
+     B dy + E dz  = w        E is 1 for a cone's row, and 0 for an equality
+
+B is G with its rows and its columns scaled. If it is dense, the longer side is eliminated and the shorter one factored:
+a few rows on a large covariance, or a small covariance under many draws. If it is sparse, as with many tones, the
+whole system is factored.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+from scipy.linalg.lapack import dgetrf, dgetrs, dpotrf, dpotrs
+
+from cvx_mimo._conic.cones.base import OwningPair, Pair
+from cvx_mimo._conic.product import Sparse
+from cvx_mimo._conic.standard_form import StandardForm
+from cvx_mimo._core.arrays import Array
+
+Solve: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
+"""From f and w to dy and dz. Each has a column for each right side."""
+
+RIDGE = 2e-15  # of the diagonal: rows may repeat one another, and a free column may be in none
+SPARSE_RIDGE = 1e-11  # a sparse factorisation does not pivot
+REFINEMENTS = 3
+REFINED = 1e-10  # a residual that is this share of the step needs no more
+SMALL_CONE = 40  # up to this many rows, a cone's scaling is quicker as a matrix
+SPARSE_COST = 3000  # of an entry of a sparse system, in dense operations
+
+
+class Newton:
+    """Chooses how to factor the systems of one program.
+
+    Attributes:
+        bytes: Roughly the memory that a step needs.
+    """
+
+    def __init__(self, form: StandardForm) -> None:
+        rows, columns = form.G.shape
+        self._owned, self._cone_rows = sum(pair.s.size for pair in form.owners), rows - form.equalities
+        by_rows, by_columns = rows + columns - self._owned, columns + form.equalities
+        self._is_by_rows = by_rows <= by_columns
+        side = min(by_rows, by_columns)
+        dense_work = float(rows) * columns * (side + 200) + float(side) ** 3
+        entries = _sparse_entries(form) if dense_work > 1e7 else np.inf
+        self._is_sparse = SPARSE_COST * entries < dense_work
+        self.bytes = 400.0 * entries if self._is_sparse else 100.0 * rows * columns + 32.0 * side**2
+        self._sparse = form.G
+        self._dense: Array | None = None
+
+    @property
+    def G(self) -> Array | Sparse:
+        if self._is_sparse:
+            return self._sparse
+        if self._dense is None:
+            self._dense = self._sparse.toarray()
+        return self._dense
+
+    def factor(self, owners: Sequence[OwningPair], others: Sequence[Pair]) -> Solve:
+        owned, cone_rows = self._owned, self._cone_rows
+        if self._is_sparse:
+            columns = _block_diagonal([_matrices(pair.scale_dual, pair) for pair in owners], self.G.shape[1])
+            rows = _block_diagonal([_matrices(pair.scale, pair) for pair in others], self.G.shape[0])
+            B = rows.T @ (self.G @ columns)
+            return _refined(_sparse_solver(B, owned, cone_rows), B, owned, cone_rows)
+        B = _scaled(self.G, owners, others)
+        if self._is_by_rows:
+            return _refined(_dense_solver(B, owned, cone_rows), B, owned, cone_rows)
+        transposed = _dense_solver(B.T, cone_rows, owned)  # the system is its own transpose, but for signs
+
+        def solve(f: Array, w: Array) -> tuple[Array, Array]:
+            dz, negated = transposed(-w, f)
+            return -negated, dz
+
+        return _refined(solve, B, owned, cone_rows)
+
+
+def _scaled(G: Array, owners: Sequence[OwningPair], others: Sequence[Pair]) -> Array:
+    B, first = G.copy(), 0
+    for owner in owners:
+        _apply(owner.scale_dual, owner, B.T[first : first + owner.s.size])
+        first += owner.s.size
+    first = 0
+    for pair in others:
+        _apply(pair.scale, pair, B[first : first + pair.s.size])
+        first += pair.s.size
+    return B
+
+
+def _apply(scale: Callable[[Array], Array], pair: Pair, block: Array) -> None:
+    """To each column of `block`, in place."""
+    count, size = pair.s.shape
+    if 1 < size <= min(SMALL_CONE, block.shape[1]):
+        block[:] = (_matrices(scale, pair).mT @ block.reshape(count, size, -1)).reshape(block.shape)
+    elif block.size:
+        block[:] = scale(block.T.reshape(-1, count, size)).reshape(block.shape[::-1]).T
+
+
+def _matrices(scale: Callable[[Array], Array], pair: Pair) -> Array:
+    """Each cone's scaling, transposed."""
+    count, size = pair.s.shape
+    return scale(np.eye(size)[:, None, :] * np.ones((count, 1))).swapaxes(0, 1)
+
+
+def _block_diagonal(stacks: Sequence[Array], side: int) -> Sparse:
+    """Of all the matrices in the stacks, and then the identity."""
+    stacks = [*stacks, np.ones((side - sum(stack.shape[0] * stack.shape[1] for stack in stacks), 1, 1))]
+    lengths = np.concatenate([np.full(stack.shape[0] * stack.shape[1], stack.shape[1]) for stack in stacks])
+    firsts = np.cumsum([0] + [stack.shape[0] * stack.shape[1] for stack in stacks])
+    columns = [
+        np.broadcast_to(np.arange(first, last).reshape(-1, 1, stack.shape[1]), stack.shape).ravel()
+        for stack, first, last in zip(stacks, firsts, firsts[1:], strict=False)
+    ]
+    values = np.concatenate([stack.ravel() for stack in stacks])
+    return Sparse((values, np.concatenate(columns), np.append(0, lengths.cumsum())), (side, side))
+
+
+def _sparse_entries(form: StandardForm) -> float:
+    """Of B and of the scalings. Two cones that meet at all fill their whole block."""
+    row_sizes, column_sizes = (
+        np.concatenate([np.zeros(0, int), *(np.full(*pair.s.shape) for pair in pairs)])
+        for pairs in (form.others, form.owners)
+    )
+    column_sizes = np.append(column_sizes, np.ones(form.G.shape[1] - column_sizes.sum(), int))
+    row_cones, column_cones = (np.repeat(np.arange(len(sizes)), sizes) for sizes in (row_sizes, column_sizes))
+    keys = np.repeat(row_cones, np.diff(form.G.indptr)) * len(column_sizes) + column_cones[form.G.indices]
+    rows, columns = np.divmod(np.unique(keys[np.diff(keys, prepend=-1) != 0]), len(column_sizes))
+    return float(row_sizes[rows] @ column_sizes[columns] + row_sizes @ row_sizes + column_sizes @ column_sizes)
+
+
+def _dense_solver(B: Array, owned: int, cone_rows: int) -> Solve:
+    """Eliminates the first `owned` columns, which leaves ``[[E + B₁ B₁ᵀ, B₂], [B₂ᵀ, 0]]``."""
+    left, free, count = B[:, :owned], B[:, owned:], len(B)
+    matrix = np.zeros((count + free.shape[1],) * 2)
+    matrix[:count, :count] = left @ left.T
+    diagonal = np.einsum("ii->i", matrix)
+    diagonal[:cone_rows] += 1
+    if free.size:
+        matrix[:count, count:], matrix[count:, :count] = free, free.T
+    row_scales = 1 / np.sqrt(np.where(diagonal[:count] > 0, diagonal[:count], 1))
+    lengths = np.sqrt(row_scales**2 @ free**2)
+    scales = np.append(row_scales, 1 / np.where(lengths > 0, lengths, 1))[:, None]
+    matrix *= scales
+    matrix *= scales.T
+    diagonal[:count] += RIDGE
+    diagonal[count:] -= RIDGE
+    inverse = _factored(matrix, is_definite=not free.shape[1])
+
+    def solve(f: Array, w: Array) -> tuple[Array, Array]:
+        answer = scales * inverse(scales * np.concatenate([w + left @ f[:owned], f[owned:]]))
+        dz = answer[:count]
+        return np.concatenate([left.T @ dz - f[:owned], answer[count:]]), dz
+
+    return solve
+
+
+def _factored(matrix: Array, *, is_definite: bool) -> Callable[[Array], Array]:
+    """Cholesky's method is the quicker, where rounding has left the matrix definite."""
+    if not matrix.size:
+        return lambda right: right
+    if is_definite:
+        triangle, failure = dpotrf(matrix.T, clean=False)
+        if not failure:
+            return lambda right: dpotrs(triangle, right)[0]
+    triangles, pivots, _ = dgetrf(matrix.T, overwrite_a=True)
+    return lambda right: dgetrs(triangles, pivots, right)[0]
+
+
+def _sparse_solver(B: Sparse, owned: int, cone_rows: int) -> Solve:
+    rows, columns = B.shape
+    squares = B.multiply(B)
+    # A zero of D or E gets a share of what the elimination of the other side would put there.
+    D = np.where(np.arange(columns) < owned, 1, SPARSE_RIDGE * np.minimum(squares.sum(axis=0), 1))
+    E = np.where(np.arange(rows) < cone_rows, 1, SPARSE_RIDGE * np.minimum(squares.sum(axis=1), 1))
+    D, E = (scipy.sparse.diags_array(np.where(each > 0, each, SPARSE_RIDGE)) for each in (D, E))
+    matrix = scipy.sparse.block_array([[-D, B.T], [B, E]], format="csc")
+    try:
+        factors = scipy.sparse.linalg.splu(matrix, "COLAMD", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    except RuntimeError as error:  # SuperLU's word for a singular matrix
+        raise np.linalg.LinAlgError(error) from None
+
+    def solve(f: Array, w: Array) -> tuple[Array, Array]:
+        answer = factors.solve(np.concatenate([f, w]))
+        return answer[:columns], answer[columns:]
+
+    return solve
+
+
+def _refined(solve: Solve, B: Array | Sparse, owned: int, cone_rows: int) -> Solve:
+    """Elimination squares the condition number, and iterative refinement wins those digits back."""
+
+    def refined(f: Array, w: Array) -> tuple[Array, Array]:
+        dy, dz = solve(f, w)
+        least = np.inf
+        for _ in range(REFINEMENTS):
+            f_left, w_left = f - B.T @ dz, w - B @ dy
+            f_left[:owned] += dy[:owned]
+            w_left[:cone_rows] -= dz[:cone_rows]
+            error = np.vdot(f_left, f_left) + np.vdot(w_left, w_left)
+            if error <= REFINED**2 * (np.vdot(f, f) + np.vdot(w, w)) or error > least / 4:
+                break
+            more_dy, more_dz = solve(f_left, w_left)
+            dy, dz, least = dy + more_dy, dz + more_dz, error
+        return dy, dz
+
+    return refined

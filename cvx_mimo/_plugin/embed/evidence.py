@@ -1,0 +1,169 @@
+"""The best point and the latest bound that have passed their tests, and the status that they prove together."""
+
+import time
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from cvx_mimo._conic.program import Program
+from cvx_mimo._conic.units import Units
+from cvx_mimo._core.arrays import Array
+from cvx_mimo._core.solution import Settings
+from cvx_mimo._plugin.embed.certificate import NOISE, ROUNDING, Bound, Certifier
+from cvx_mimo._plugin.embed.rest import Rest, Score
+from cvx_mimo._plugin.embed.solvers import Solver
+from cvx_mimo._plugin.embed.subproblem import Subproblem, Visit
+from cvx_mimo._plugin.errors import quote
+from cvx_mimo._plugin.proof import ACCURACY
+
+CANCELLATION = 1e-2
+"""The objective counts as no smaller than this share of the terms that cancel in it, or in a constraint that binds."""
+
+REAL_DUAL = 30.0
+"""Where duals are not unique, a solver returns some of about one unit. Only larger ones show a real sensitivity."""
+
+NEGLIGIBLE = 1e-8  # of the objective: what one column may take from the bound, and ten still leave the gap closed
+NO_WORSE = 1e-4  # of the objective's terms: a later point is the more accurate, unless it has lost this much
+
+
+class Point(NamedTuple):
+    """A point of the rest, with the terms solved there, and the integers that it was `fixed` at."""
+
+    x: Array
+    visit: Visit
+    fixed: Array | None
+
+
+class Verdict(NamedTuple):
+    """How the solve of a program ended.
+
+    Attributes:
+        status: One of CVXPY's.
+        remark: The text of a warning, if there is more to say than the status.
+        value: The objective at `point`, if that has been shown to be feasible.
+        bound: The last that was proven.
+        allowance: The gap that counts as closed.
+    """
+
+    status: str
+    units: Units
+    remark: str = ""
+    point: Point | None = None
+    value: float = np.inf
+    bound: Bound | None = None
+    allowance: float = 0.0
+
+    @property
+    def is_proven(self) -> bool:
+        return self.status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED)
+
+
+class Decomposition:
+    """What all the rounds of one solve share, and their limits.
+
+    Attributes:
+        solver: The one that the user named for continuous programs, if any.
+        rounds: How many masters have been solved, and how many steps have been taken on a whole program.
+        algorithm: The last solver that ran.
+    """
+
+    def __init__(
+        self, rest: Rest, subproblem: Subproblem, solver: Solver | None, settings: Settings, deadline: float
+    ) -> None:
+        self.rest, self.subproblem, self.solver, self.settings = rest, subproblem, solver, settings
+        self.deadline, self.accuracy = deadline, max(settings.tol, ACCURACY)
+        self.rounds, self.algorithm = 0, ""
+
+    @property
+    def time_left(self) -> float:
+        return max(self.deadline - time.perf_counter(), 0.0)
+
+    @property
+    def is_out_of_limits(self) -> bool:
+        """Even ``max_iters=0`` gets a round, since there is no point to return before one."""
+        too_many = self.settings.max_iters is not None and self.rounds >= self.settings.max_iters
+        return self.rounds > 0 and (too_many or not self.time_left)
+
+    def units_around(self, program: Program, term_sizes: Array) -> Units:
+        known = np.zeros(len(program.cost))
+        known[self.rest.term_columns], known[self.rest.whole_columns] = term_sizes, 1
+        return Units.guess(program, known)
+
+    def certifier(self, program: Program, accuracy: float) -> Certifier:
+        return Certifier(program, self.subproblem, self.rest.term_columns, accuracy)
+
+
+class Evidence:
+    """About one continuous program. The point and the bound that prove an optimum may come from different rounds.
+
+    Attributes:
+        doubt: Why nothing is proven yet.
+    """
+
+    def __init__(self, whole: Decomposition, program: Program) -> None:
+        self._whole, self._program = whole, program
+        self.certifier = whole.certifier(program, whole.accuracy)
+        self._feasible: tuple[Point, Score] | None = None
+        self._bound: tuple[Bound, float] | None = None  # with the objective's unit in its solve
+        self._gap = np.inf
+        self.doubt: str | Score = "no solver made any progress"
+
+    def take_point(self, point: Point) -> bool:
+        """Keeps `point` if it is feasible in the user's own model; returns whether it is."""
+        score = self._whole.rest.score(point.x, point.visit.answer, point.fixed)
+        if not self._program.cost.any():
+            score = score._replace(value=self._program.offset)
+        if score.violation <= self._whole.accuracy and np.isfinite(score.value):
+            if self._feasible is None or score.value <= self._feasible[1].value + NO_WORSE * score.terms:
+                self._feasible = point, score
+            return True
+        self.doubt = score if np.isfinite(score.value) else "the objective is not finite at the solver's point"
+        return False
+
+    def take_bound(self, bound: Bound, objective_unit: float) -> None:
+        self._bound = bound, objective_unit
+
+    def optimum(self, units: Units) -> Verdict | None:
+        """The verdict, if the gap is within `tol`; or within what double precision allows, and has stopped closing."""
+        if self._feasible is None or self._bound is None:
+            return None
+        (point, score), (bound, objective_unit) = self._feasible, self._bound
+        gap = abs(score.value - bound.value) + self.certifier.uncertainty(bound, point.x, point.visit.attained)
+        gap = max(gap - ROUNDING * abs(score.value), 0)
+        size, tol = max(score.variable_part, CANCELLATION * score.terms), self._whole.settings.tol
+        if gap > tol * size:
+            of_terms = largest_product(bound.term_duals, point.visit.attained)
+            sensitivity = max(self._whole.rest.sensitivity(score, bound.z), of_terms)
+            if sensitivity > REAL_DUAL * objective_unit:
+                size = max(size, CANCELLATION * sensitivity)
+        gap_before, self._gap = self._gap, gap
+        allowance = self._whole.accuracy * size
+        if gap <= tol * size or gap_before / 2 <= gap <= allowance:
+            return Verdict(cp.OPTIMAL, units, "", point, score.value, bound, allowance)
+        self.doubt = f"its value and the bound that the duals prove are still {gap:.1e} apart"
+        return None
+
+    def proves_infeasible(self, farkas: Bound, sizes: Array) -> bool:
+        """With no objective the optimum is 0, so a positive bound is a contradiction. Columns have these `sizes`."""
+        rounding = NOISE * np.abs(farkas.z) @ np.abs(self._program.b)
+        return bool(farkas.value > np.abs(farkas.residual) @ sizes + rounding)
+
+    def unproven(self, status: str, units: Units, latest: Point | None) -> Verdict:
+        """With the best feasible point, or else the `latest`; and the reason why it proves nothing."""
+        bound = None if self._bound is None else self._bound[0]
+        remark = "" if status == cp.USER_LIMIT else _in_words(self.doubt)
+        if self._feasible is None:
+            return Verdict(status, units, remark, latest, np.inf, bound)
+        point, score = self._feasible
+        return Verdict(status, units, remark, point, score.value, bound)
+
+
+def largest_product(costs: Array, amounts: Array) -> float:
+    return float(np.max(np.abs(costs * amounts), initial=0))
+
+
+def _in_words(doubt: str | Score) -> str:
+    if isinstance(doubt, str):
+        return doubt
+    return f"the solver's point breaks a constraint, {quote(doubt.broken)}, by {doubt.violation:.0e} of its terms"

@@ -1,0 +1,135 @@
+"""Follows the interior-point method on a program that holds no capacity term, until one of its iterates is a proof."""
+
+from functools import cached_property
+
+import cvxpy as cp
+import numpy as np
+
+from cvx_mimo._conic import method
+from cvx_mimo._conic.cones.log_det import LogDet
+from cvx_mimo._conic.method import Iterate
+from cvx_mimo._conic.program import Program, selection
+from cvx_mimo._conic.units import Scaled, Units
+from cvx_mimo._core.arrays import Array
+from cvx_mimo._plugin.embed.certificate import RAY_ACCURACY, Certifier
+from cvx_mimo._plugin.embed.evidence import CANCELLATION, NEGLIGIBLE, Decomposition, Evidence, Point, Verdict
+from cvx_mimo._plugin.embed.subproblem import Visit
+
+NO_TERMS = Visit(np.zeros(0), False, [])
+
+NEAR = 1e-6  # of the residuals, in the guessed units: until then an iterate is not worth a test
+FAR = 1e6  # in those units: a point or duals this large may be a ray, or a contradiction
+VANISHED = 1e-13  # of its guessed unit: an objective that is zero at the optimum gets no more accurate than this
+LAGGING = 1e-6  # an entry under this share of the largest is no part of a ray
+
+
+class WholeProgram:
+    """One run of the method.
+
+    Attributes:
+        units: Those of the last iterate, for another run.
+        direction: In which the points kept growing at no cost, if they did.
+    """
+
+    def __init__(self, whole: Decomposition, program: Program, units: Units, fixed: Array | None) -> None:
+        self._whole, self._program, self._fixed, self.units = whole, program, fixed, units
+        self._scaled, self._evidence = Scaled(program, units), Evidence(whole, program)
+        self.direction: Array | None = None
+
+    def run(self) -> Verdict:
+        """`unbounded` says only that the objective has no bound if there is a point at all."""
+        self._whole.algorithm, status = method.NAME, cp.OPTIMAL_INACCURATE
+        for step, iterate in enumerate(method.iterates(self._scaled.program)):
+            self._whole.rounds += step > 0
+            if self._whole.settings.verbose:
+                self._print(iterate)
+            verdict = self._optimum(iterate) or self._contradiction(iterate) or self._ray(iterate)
+            if verdict is not None:
+                return verdict
+            if self._whole.is_out_of_limits:
+                status = cp.USER_LIMIT
+                break
+        verdict = self._judged(iterate) or self._evidence.optimum(self.units)
+        if verdict is not None:
+            return verdict
+        x, z = self._scaled.point(iterate.x / iterate.tau), self._scaled.duals(iterate.z / iterate.tau)
+        objective = float(np.abs(self._program.cost * x).max())
+        self.units = self.units.at(x, self._evidence.certifier.dual_sizes(z), objective)._replace(centre=0 * x)
+        return self._evidence.unproven(status, self.units, Point(x, NO_TERMS, self._fixed))
+
+    def _optimum(self, iterate: Iterate) -> Verdict | None:
+        cost, tau = self._scaled.program.cost, iterate.tau
+        size = max(abs(cost @ iterate.x), CANCELLATION * np.abs(cost) @ np.abs(iterate.x)) / tau
+        gap = (iterate.gap + iterate.priced_error) / tau**2 if cost.any() else 0.0
+        is_near = iterate.error <= NEAR * max(tau, np.abs(iterate.x).max())
+        return self._judged(iterate) if is_near and gap <= max(self._whole.settings.tol * size, VANISHED) else None
+
+    def _judged(self, iterate: Iterate) -> Verdict | None:
+        evidence, scaled, tau = self._evidence, self._scaled, iterate.tau
+        x = evidence.certifier.feasible(scaled.point(iterate.x / tau), np.abs(iterate.x) / tau)
+        if x is None:
+            evidence.doubt = "the solver's point breaks a constraint"
+        if x is None or not evidence.take_point(Point(x, NO_TERMS, self._fixed)):
+            return None
+        z = iterate.z / tau * self._program.cost.any()
+        bound, _ = evidence.certifier.bound(scaled.duals(z), np.abs(z), x, NEGLIGIBLE * self.units.objective)
+        if bound is None:
+            evidence.doubt = "the solver's duals do not prove a bound"
+            return None
+        evidence.take_bound(bound, self.units.objective)
+        return evidence.optimum(self.units)
+
+    def _contradiction(self, iterate: Iterate) -> Verdict | None:
+        largest = np.abs(iterate.z).max(initial=0)
+        if largest <= FAR * iterate.tau or iterate.z @ self._scaled.program.b >= 0:
+            return None
+        z, sizes = iterate.z / largest, self.units.columns
+        bound, _ = self._farkas.bound(self._scaled.duals(z), np.abs(z), 0 * sizes, 0.0)
+        is_proven = bound is not None and self._evidence.proves_infeasible(bound, sizes)
+        return Verdict(cp.INFEASIBLE, self.units) if is_proven else None
+
+    def _ray(self, iterate: Iterate) -> Verdict | None:
+        largest = np.abs(iterate.x).max()
+        if largest <= FAR * iterate.tau:
+            return None
+        direction = self._rays.recession(self._scaled.point(iterate.x / largest), np.abs(iterate.x) < LAGGING * largest)
+        if direction is None:
+            return None
+        self.direction = direction
+        return Verdict(cp.UNBOUNDED, self.units) if self._rays.slope(direction) < -self._whole.accuracy else None
+
+    @cached_property
+    def _farkas(self) -> Certifier:
+        return self._whole.certifier(self._program.without_objective(), RAY_ACCURACY)
+
+    @cached_property
+    def _rays(self) -> Certifier:
+        return self._whole.certifier(self._program, RAY_ACCURACY)
+
+    def _print(self, iterate: Iterate) -> None:
+        x = self._scaled.point(iterate.x / iterate.tau)
+        value = -self._whole.rest.sign * (self._program.cost @ x + self._program.offset)
+        gap = iterate.gap / iterate.tau**2 * self.units.objective
+        print(
+            f"step {self._whole.rounds:3d}: objective {value:.10g}, gap {gap:.1e}, rows off by {iterate.error / iterate.tau:.1e}"
+        )
+
+
+def with_growing_logarithms_freed(program: Program, direction: Array) -> Program | None:
+    """The program without the limit of each logarithm that grows along a `direction` which costs nothing.
+
+    Far enough along it, any point of the new program meets those limits too. So if that is unbounded, both are.
+    """
+    growth, terms = program.A @ direction, abs(program.A) @ np.abs(direction)
+    freed = [np.zeros(0, int)]
+    for cone, rows in program.cones.of_kind(LogDet):
+        diagonal, v = rows[:, 2 + cone.matrix.diagonal], rows[:, 1]
+        has_constant_v = (np.diff(program.A.indptr)[v] == 0) & (program.b[v] > 0)
+        freed.append(rows[has_constant_v & np.any(growth[diagonal] > LAGGING * terms[diagonal], axis=1), 0])
+    limits = np.concatenate(freed)
+    is_kept = np.ones(len(program.b))
+    is_kept[limits] = 0
+    is_new = np.diff(program.A.indptr)[limits].any()
+    return (
+        program._replace(A=selection(np.arange(len(is_kept)), len(is_kept)) * is_kept @ program.A) if is_new else None
+    )
