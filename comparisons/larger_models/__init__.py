@@ -15,7 +15,7 @@ from larger_models.model import Model
 from larger_models.truth import UnreliableTwin, score, solve_twin
 from larger_models.verdicts import add_ray
 
-__all__ = ["FAMILIES", "Case", "draw"]
+__all__ = ["FAMILIES", "Case", "case_of", "draw", "draw_from"]
 
 
 @dataclass(frozen=True)
@@ -48,21 +48,24 @@ class Case:
 
 
 def draw(seed):
+    return draw_from(FAMILIES, Model, build, seed)
+
+
+def draw_from(families, new_model, build, seed):
     """The family depends on the seed alone, so that redraws leave the shares as they are."""
-    shares = [family.share for family in FAMILIES.values()]
-    name = str(np.random.default_rng(seed).choice(list(FAMILIES), p=shares))
+    shares = [family.share for family in families.values()]
+    name = str(np.random.default_rng(seed).choice(list(families), p=shares))
     redraws = []
     while True:
-        model = Model(np.random.default_rng([seed, len(redraws) + 1]))
+        model = new_model(np.random.default_rng([seed, len(redraws) + 1]))
         try:
             with warnings.catch_warnings(action="ignore"):
-                return build(name, model, tuple(redraws))
+                return build(name, families[name], model, tuple(redraws))
         except UnreliableTwin as doubt:
             redraws.append(str(doubt))
 
 
-def build(name, model, redraws):
-    family = FAMILIES[name]
+def build(name, family, model, redraws):
     net = family.build(model)
     cost, scale = solve_twin(model)
     if np.isinf(cost) != (family.status == cp.INFEASIBLE):
@@ -73,6 +76,11 @@ def build(name, model, redraws):
         cost = -np.inf
     elif family.status == cp.INFEASIBLE and model.chance(0.1):
         add_ray(model, net)
+    return case_of(model, name, family.status, cost, scale, redraws)
+
+
+def case_of(model, family, status, cost, scale, redraws):
+    """`cost` and `scale` are the twin's."""
     problem, unit = model.subject()
     description = "; ".join(model.ingredients)
-    return Case(problem, family.status, unit * cost, abs(unit) * scale, name, description, redraws, model, unit)
+    return Case(problem, status, unit * cost, abs(unit) * scale, family, description, redraws, model, unit)

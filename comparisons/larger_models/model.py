@@ -40,7 +40,8 @@ class Choice:
 class Model:
     """The two statements, and the habits of the imagined author, which hold for the whole model."""
 
-    def __init__(self, rng):
+    def __init__(self, rng, mixed_units=0.85, loose_bounds=0.3, parameters=0.2, pickled_rows=0.08):
+        """The numbers are the chances of the habits."""
         self.rng = rng
         self.ingredients = []
         self.stated_rows = []
@@ -51,10 +52,11 @@ class Model:
         self.links = []
         self.choices = []
         self.capacities = []
-        self.mixes_units = self.habit("mixed units", 0.85)
-        self.has_loose_bounds = self.habit("loose bounds", 0.3)
-        self.has_parameters = self.habit("parameters", 0.2)
-        self.pickles = self.habit("pickled rows", 0.08)
+        self.checks = []  # each returns a violation at the twin's point that no row shows
+        self.mixes_units = self.habit("mixed units", mixed_units)
+        self.has_loose_bounds = self.habit("loose bounds", loose_bounds)
+        self.has_parameters = self.habit("parameters", parameters)
+        self.pickles = self.habit("pickled rows", pickled_rows)
 
     def chance(self, probability):
         return self.rng.random() < probability

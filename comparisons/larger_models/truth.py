@@ -5,7 +5,7 @@ from itertools import product
 import cvxpy as cp
 import numpy as np
 import scipy.sparse
-from reference import interval
+from reference import dagger, interval
 
 LEAST_SCALE = 0.1
 """The main term of a twin's cost is near 1 at the anchor. An optimum near zero is judged against this much."""
@@ -50,8 +50,11 @@ def least_cost(model, factor, settings):
 
 
 def solve_twin(model):
-    """The least cost and the size of its terms. Both solves must agree, and the exact capacities bear them out."""
-    costs = [least_cost(model, factor, settings) for factor, settings in SOLVES]
+    return confirmed(model, [least_cost(model, factor, settings) for factor, settings in SOLVES])
+
+
+def confirmed(model, costs):
+    """The least cost and the size of its terms. The solves must agree, and the exact capacities bear them out."""
     if np.isinf(costs).all():
         return np.inf, 1.0
     if np.isinf(costs).any():
@@ -91,8 +94,9 @@ def worst_row(model):
     """The largest violation, relative to the row's sides where they exceed 1. NaN outside an atom's domain."""
     violations = [0.0]
     for row in model.twin_rows + model.loose_rows:
-        if isinstance(row, cp.PSD):
-            violations.append(row.violation())
+        if isinstance(row, cp.PSD):  # its `violation` sees only the real part
+            matrix = row.expr.value
+            violations.append(-np.linalg.eigvalsh(matrix + dagger(matrix))[0] / 2)
             continue
         left, right = (np.nan_to_num(np.abs(side.value)) for side in row.args)
         violations.append(np.max(np.abs(row.residual) / np.maximum(1, np.maximum(left, right))))
@@ -130,8 +134,8 @@ def score(model, problem):
         value = value_in(problem, link.stated)
         if value is None or not np.isfinite(value).all():
             return np.nan, np.inf
-        link.twin.value = value / link.unit
-    violations = [move_into_domains(model)]
+        link.twin.save_value(np.asarray(value / link.unit))
+    violations = [move_into_domains(model), *(check() for check in model.checks)]
     for group in model.capacities:
         sites_and_powers = zip(group.sites, group.powers.value, strict=True)
         rates, excesses = np.array([attained_rate(problem, site, power) for site, power in sites_and_powers]).T
