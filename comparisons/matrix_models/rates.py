@@ -8,6 +8,8 @@ from larger_models.variables import real_embedding
 from reference import dagger
 from scipy.special import roots_sh_jacobi
 
+from matrix_models.covariances import real
+
 EVERYDAY_DB, LOW_DB, HIGH_DB = (0, 25), (-60, -10), (35, 80)
 
 
@@ -29,10 +31,10 @@ def faint_rate(signal, snr):
 
     The quadrature is within 1e-8 of it while S is at most 4.
     """
-    identity, trace = np.eye(signal.shape[0]), cp.trace(signal)
+    identity = np.eye(signal.shape[0])
     nodes, weights = roots_sh_jacobi(1 if snr < 1e-3 else 2, 2, 2)
     losses = [trace_of_fraction(signal, identity + node * snr * signal) for node in nodes]
-    return (cp.real(trace) if trace.is_complex() else trace) - snr * weights @ cp.hstack(losses)
+    return real(cp.sum(cp.multiply(identity, signal))) - snr * weights @ cp.hstack(losses)
 
 
 def whitened_rate(links, snr):

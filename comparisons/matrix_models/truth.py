@@ -7,6 +7,7 @@ from larger_models.truth import UnreliableTwin, confirmed
 
 SETTINGS = {
     "canon_backend": cp.CPP_CANON_BACKEND,  # twice as quick as the default of CVXPY 1.10
+    "use_quad_obj": False,  # CVXPY 1.8 miscompiles a symmetric variable in a quadratic objective
     "warm_start": False,
     "chordal_decomposition_enable": False,
     **dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-9),
