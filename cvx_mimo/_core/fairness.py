@@ -6,6 +6,8 @@ import numpy as np
 
 from cvx_mimo._core.arrays import Array
 
+STEEPEST = 1e300  # a larger exponent could overflow, and gives the same mean to every digit
+
 
 class Mean(NamedTuple):
     """The power mean of exponent ``1 − alpha``, which ranks rates as ``Σ w U(r)`` does; ``min r / w`` if alpha is ∞.
@@ -44,6 +46,7 @@ def _log_mean(logs: Array, exponent: float, weights: Array) -> float:
     leading = logs.max() if exponent > 0 else logs.min()
     if leading == -np.inf:
         return -np.inf
+    exponent = min(max(exponent, -STEEPEST), STEEPEST)
     powers = exponent * (logs - leading)
     shortfall = shares @ np.expm1(powers)  # keeps its digits when the exponent is nearly zero
     return float(leading + (np.log1p(shortfall) if shortfall > -0.5 else np.log(shares @ np.exp(powers))) / exponent)

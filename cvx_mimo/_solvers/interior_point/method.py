@@ -1,8 +1,8 @@
 """Mehrotra's predictor and corrector, from a start that need not meet the limits.
 
 It maximises ``Σ height · log_det + log mean(y)`` under the rows ``A Q + s = b`` and ``C y + s = log_det``. With ν their
-multipliers, it follows the points at which ``G + Z = Aᵀν``, ``Q Z = μ I``, ``s ν = μ`` and ``y Cᵀν = μ + θ``, as μ
-falls to zero. G is the gradient of the log_dets under their heights and multipliers, and θ each y's share in the mean.
+multipliers, it follows the points at which ``G + Z = Aᵀν``, ``Q Z = μ I``, ``s ν = μ`` and y is the best at the prices
+``Cᵀν``, as μ falls to zero. G is the gradient of the log_dets under their heights and multipliers.
 An equality is a row whose slack is zero throughout, and whose multiplier has no sign.
 """
 
@@ -13,6 +13,7 @@ import numpy as np
 
 from cvx_mimo._core.arrays import Array, herm, inner
 from cvx_mimo._core.fairness import Mean
+from cvx_mimo._core.spending import Spending, best_spending
 from cvx_mimo._solvers.interior_point.cone import ScaledPair
 from cvx_mimo._solvers.interior_point.coupling import DenseRows, SparseRows
 from cvx_mimo._solvers.interior_point.newton import LogDets, coordinates, matrices
@@ -21,7 +22,6 @@ from cvx_mimo._solvers.interior_point.newton import LogDets, coordinates, matric
 TO_BOUNDARY = 0.98
 LEAST_CENTRING = 0.02
 FIRST_GAP = 4.0  # against what the first powers earn
-ALPHA_RAMP = 0.1
 MAX_STEPS = 100
 LEAST_GAP = 1e-15  # as a share of the objective, past which steps are only rounding error
 
@@ -130,23 +130,20 @@ class NewtonSystem:
         weights = coordinates(roots[..., None] * roots[..., None, :])
         self.imbalance = float(np.abs(self._stationarity * weights).sum())
         self.imbalance += float(np.abs(self._overspent * point.multipliers).sum())
-        self._shares = self._costs = np.zeros(0)
+        self._spending: Spending | None = None
         if program.demands is not None:
             self._add_demands(program.demands, linear)
         scales = np.append(self._matrix.diagonal()[: len(spent)] ** -0.5, np.ones(len(point.y)))
         self._solve = self._rows.solver(self._matrix, scales)
 
     def _add_demands(self, demands: Demands, linear: int) -> None:
-        """Borders the matrix with the relative changes of y, and with the condition on y divided by its left side."""
+        """Borders the matrix with the relative changes of y, and with the condition on y."""
         y, multipliers, mu = self._point.y, self._point.multipliers, self._point.mu
         loads = np.vstack([np.zeros((linear, len(y))), demands.loads * y])
-        # A large alpha makes the shares jump with each step, so it is raised only as the gap falls.
-        mean = demands.mean._replace(alpha=min(demands.mean.alpha, max(1, ALPHA_RAMP / self._point.gap)))
-        self._shares, self._costs = mean.shares(y), multipliers @ loads
-        bend = (1 - mean.alpha) * self._shares / (self._shares + mu)
-        curvature = np.diag(1 - bend) + np.outer(bend, self._shares)
-        self._matrix = np.block([[self._matrix, -loads], [(loads / self._costs).T, curvature]])
-        self.imbalance += float(np.abs(self._shares + mu - self._costs).sum())
+        costs = multipliers @ loads
+        self._spending = spending = best_spending(demands.mean, y, costs, mu)
+        self._matrix = np.block([[self._matrix, -loads], [spending.by_prices @ (loads / costs).T, spending.by_rates]])
+        self.imbalance += spending.imbalance
 
     def step(self, mu: float, guess: Step | None = None) -> Step:
         """Towards the central point for `mu`. The products of two changes are taken from `guess`."""
@@ -155,8 +152,7 @@ class NewtonSystem:
         products = mu - slacks * multipliers - (0.0 if guess is None else guess.slacks * guess.multipliers)
         free = self._inverse((self._stationarity + coordinates(centring))[:, None])[:, 0]
         excess = self._rows.values(free) + self._overspent + point.over_multipliers(products)
-        ratios = (self._shares + mu) / self._costs
-        wanted = np.where(ratios > 1, np.log(np.maximum(ratios, 1)), ratios - 1)  # a ratio may be huge
+        wanted = np.zeros(0) if self._spending is None else self._spending.wanted(mu)
         changes = self._solve(np.append(excess, wanted)[:, None])[:, 0]
         change, growth = changes[: len(slacks)], changes[len(slacks) :]
         X = matrices(free - self._rows.response(change), pair.R)
