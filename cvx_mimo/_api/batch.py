@@ -27,7 +27,7 @@ from cvx_mimo._core.streams import channel_gradient, uplink_rates
 from cvx_mimo._inputs.batches import check_draws, read_stack
 from cvx_mimo._inputs.numbers import count
 from cvx_mimo._inputs.problem import read_settings
-from cvx_mimo._inputs.uplink import warn_of_noise_at_the_users
+from cvx_mimo._inputs.uplink import refuse_noise_at_the_users
 from cvx_mimo._memory import require_memory
 from cvx_mimo._solvers.chunks import solve_in_chunks
 from cvx_mimo._solvers.router import route_stack
@@ -232,7 +232,7 @@ def solve_batch(
         >>> batch, batch[7, 1].power
         (Batch(shape=(50, 3), 150 of 150 optimal), 10.0)
     """
-    warn_of_noise_at_the_users(noise_cov, user_power)
+    refuse_noise_at_the_users(noise_cov, user_power)
     settings = read_settings(None, algorithm, tol, max_iters, time_limit, options=options)
     workers = None if workers is None else count(workers, "workers", least=1)
     if executor is not None and not isinstance(executor, Executor):

@@ -12,7 +12,7 @@ from cvx_mimo._core.fairness import Mean
 from cvx_mimo._inputs.channels import read_channels
 from cvx_mimo._inputs.numbers import numeric, scalar
 from cvx_mimo._inputs.problem import read_demands, read_problem, read_settings
-from cvx_mimo._inputs.uplink import warn_of_noise_at_the_users
+from cvx_mimo._inputs.uplink import refuse_noise_at_the_users
 from cvx_mimo._solvers.sharing import fairest
 
 
@@ -41,7 +41,7 @@ def fair_rates(
         alpha: Positive. 1 is proportional fairness, which maximises ``Σ w log r``; ``np.inf`` maximises ``min r / w``.
         weights: One for each user. A user of weight 0 does not count, and gets nothing.
         noise: The noise power: a scalar, or one value for each user.
-        noise_cov: One noise covariance for each user, instead of `noise`.
+        noise_cov: One noise covariance for each user, instead of `noise`. Not with `user_power`.
         user_power: A cap on each user's ``tr Q_k``, for a real uplink.
         tones: Whether H is ``(tones, users, rx, tx)``, as for `solve_tones`. Rates and powers are then totals.
         tol: The relative gap in the value that ``"optimal"`` proves.
@@ -61,7 +61,7 @@ def fair_rates(
         >>> cm.fair_rates([[[1.0]], [[0.5]]], 6.0, alpha=np.inf).bits.round(4)
         array([1., 1.])
     """
-    warn_of_noise_at_the_users(noise_cov, user_power)
+    refuse_noise_at_the_users(noise_cov, user_power)
     problem = read_problem(read_channels(H, noise, noise_cov, toned=tones), power, None, user_power)
     is_max_min = numeric(alpha, "alpha", real=True).tolist() == math.inf
     alpha = math.inf if is_max_min else scalar(alpha, "alpha", positive=True)

@@ -14,7 +14,7 @@ from cvx_mimo._api.schedule import Schedule, schedule_of
 from cvx_mimo._inputs.channels import read_channels
 from cvx_mimo._inputs.numbers import scalar
 from cvx_mimo._inputs.problem import read_demands, read_problem, read_settings
-from cvx_mimo._inputs.uplink import warn_of_noise_at_the_users
+from cvx_mimo._inputs.uplink import refuse_noise_at_the_users
 from cvx_mimo._solvers import least_power
 from cvx_mimo._solvers.sharing import targets
 
@@ -46,7 +46,7 @@ def min_power(  # type: ignore[misc]
         sum_rate: The rate R, in nats.
         rates: Each user's target in nats, or one for all, instead of `sum_rate`. Some may be zero.
         noise: The noise power: a scalar, or one value for each user. The power is in its unit.
-        noise_cov: One noise covariance for each user, instead of `noise`.
+        noise_cov: One noise covariance for each user, instead of `noise`. Not with `user_power`.
         user_power: A cap on each user's ``tr Q_k``, for a real uplink.
         tones: Whether H is ``(tones, users, rx, tx)``, as for `solve_tones`. Rates and powers are then totals.
         tol: The relative gap that ``"optimal"`` proves. With `sum_rate` that is the gap in the capacity, 1e-8 by
@@ -71,7 +71,7 @@ def min_power(  # type: ignore[misc]
     """
     if (sum_rate is None) == (rates is None):
         raise TypeError("min_power takes either sum_rate= or rates=")
-    warn_of_noise_at_the_users(noise_cov, user_power)
+    refuse_noise_at_the_users(noise_cov, user_power)
     problem = read_problem(read_channels(H, noise, noise_cov, toned=tones), 0.0, None, user_power)
     if tol is None:
         tol = 1e-8 if rates is None else 1e-6

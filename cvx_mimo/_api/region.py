@@ -16,7 +16,7 @@ from cvx_mimo._core.solution import Status, worst
 from cvx_mimo._inputs.channels import read_channels
 from cvx_mimo._inputs.numbers import count
 from cvx_mimo._inputs.problem import read_problem, read_settings
-from cvx_mimo._inputs.uplink import warn_of_noise_at_the_users
+from cvx_mimo._inputs.uplink import refuse_noise_at_the_users
 from cvx_mimo._solvers import boundary
 
 
@@ -69,7 +69,7 @@ def capacity_region(
         H: Two users' downlink channels, ``(2, rx, tx)`` or two ``(rx_k, tx)`` matrices.
         power: The total power, in the unit of `noise`. May be None with `user_power`.
         noise: The noise power: a scalar, or one value for each user.
-        noise_cov: One noise covariance for each user, instead of `noise`.
+        noise_cov: One noise covariance for each user, instead of `noise`. Not with `user_power`.
         user_power: A cap on each user's ``tr Q_k``, for a real uplink.
         tones: Whether H is ``(tones, 2, rx, tx)``, as for `solve_tones`. The rates are then totals.
         points: The number of points, at least 4.
@@ -89,7 +89,7 @@ def capacity_region(
         >>> cm.capacity_region([[[1.0, 0]], [[0, 1.0]]], 2.0, points=4).bits.round(3).tolist()
         [[1.585, 0.0], [1.0, 1.0], [1.0, 1.0], [0.0, 1.585]]
     """
-    warn_of_noise_at_the_users(noise_cov, user_power)
+    refuse_noise_at_the_users(noise_cov, user_power)
     problem = read_problem(read_channels(H, noise, noise_cov, toned=tones), power, None, user_power)
     if problem.H.shape[1] != 2:
         raise ValueError(f"H must hold two users for a capacity region, got {problem.H.shape[1]}")

@@ -11,7 +11,7 @@ from cvx_mimo._api.hints import PerUser
 from cvx_mimo._api.result import Result, result_of
 from cvx_mimo._inputs.channels import read_channels
 from cvx_mimo._inputs.problem import read_problem, read_settings
-from cvx_mimo._inputs.uplink import warn_of_noise_at_the_users
+from cvx_mimo._inputs.uplink import refuse_noise_at_the_users
 from cvx_mimo._solvers.router import solve_problem
 
 
@@ -41,7 +41,7 @@ def solve(
         H: Downlink channels, ``(users, rx, tx)`` or a sequence of ``(rx_k, tx)`` matrices.
         power: The total power, linear and in the unit of `noise`. May be None with `user_power`.
         noise: The noise power: a scalar, or one value for each user.
-        noise_cov: One ``(rx, rx)`` noise covariance for each user, instead of `noise`.
+        noise_cov: One ``(rx, rx)`` noise covariance for each user, instead of `noise`. Not with `user_power`.
             ``Q`` then refers to the whitened channels.
         weights: One weight for each user's rate.
         user_power: A cap on each user's ``tr Q_k``. `solve_uplink` states such a real uplink in its own terms.
@@ -67,7 +67,7 @@ def solve(
         >>> result.status, round(result.value, 4)
         ('optimal', 2.2615)
     """
-    warn_of_noise_at_the_users(noise_cov, user_power)
+    refuse_noise_at_the_users(noise_cov, user_power)
     channels = read_channels(H, noise, noise_cov)
     problem = read_problem(channels, power, weights, user_power)
     settings = read_settings(channels, algorithm, tol, max_iters, time_limit, start, history, verbose, options)
@@ -113,7 +113,7 @@ def solve_tones(
         >>> result.Q.ravel().round(6)
         array([4., 1.])
     """
-    warn_of_noise_at_the_users(noise_cov, user_power)
+    refuse_noise_at_the_users(noise_cov, user_power)
     channels = read_channels(H, noise, noise_cov, toned=True)
     problem = read_problem(channels, power, weights, user_power)
     settings = read_settings(channels, algorithm, tol, max_iters, time_limit, start, history, verbose, options)

@@ -1,6 +1,5 @@
 """A real uplink's channels and noise, as the problem that the solvers take."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -33,13 +32,12 @@ def read_uplink(G: Any, noise: Any, noise_cov: Any, *, toned: bool) -> tuple[Cha
     return read_channels(H if toned else H[0], toned=toned)._replace(antennas=antennas), whitener
 
 
-def warn_of_noise_at_the_users(noise_cov: Any, user_power: Any) -> None:
-    """For the public calls that take both. The warning points at their caller."""
+def refuse_noise_at_the_users(noise_cov: Any, user_power: Any) -> None:
+    """For the public calls that take both. Together they would describe neither an uplink nor a downlink."""
     if noise_cov is not None and user_power is not None:
-        warnings.warn(
-            "user_power states a real uplink, but noise_cov is applied at each user's antennas, as on a downlink; "
-            "for the base station's noise covariance, use cm.solve_uplink",
-            stacklevel=3,
+        raise ValueError(
+            "user_power states a real uplink, but noise_cov is the noise at each user's antennas, as on a downlink; "
+            "for the base station's noise covariance, use cm.solve_uplink"
         )
 
 

@@ -12,7 +12,7 @@ from cvx_mimo._core.fairness import Mean
 from cvx_mimo._core.solution import Settings
 from cvx_mimo._inputs.channels import read_channels
 from cvx_mimo._inputs.problem import read_problem
-from cvx_mimo._inputs.uplink import warn_of_noise_at_the_users
+from cvx_mimo._inputs.uplink import refuse_noise_at_the_users
 from cvx_mimo._plugin import compat
 from cvx_mimo._plugin.formulation import Formulation
 from cvx_mimo._plugin.parameters import value_of
@@ -32,7 +32,7 @@ class RateRegion:
         H: Downlink channels, ``(users, rx, tx)`` or a sequence of ``(rx_k, tx)`` matrices.
         power: The total power: a number, a Parameter, or a concave expression. May be None with `user_power`.
         noise: The noise power: a scalar, or one value for each user.
-        noise_cov: One noise covariance for each user, instead of `noise`.
+        noise_cov: One noise covariance for each user, instead of `noise`. Not with `user_power`.
         user_power: A cap on each user's ``tr Q_k``, for a real uplink.
         tones: Whether H is ``(tones, users, rx, tx)``, as for `solve_tones`. Rates and powers are then totals.
         nominal_power: For a variable power, a guess at it. Conic solvers are most accurate near it.
@@ -64,7 +64,7 @@ class RateRegion:
         tones: bool = False,
         nominal_power: float | None = None,
     ) -> None:
-        warn_of_noise_at_the_users(noise_cov, user_power)
+        refuse_noise_at_the_users(noise_cov, user_power)
         channels = read_channels(H, noise, noise_cov, toned=tones)
         fairest.require_room(channels.H.shape)
         given = Formulation(channels, power, None, user_power, nominal_power)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from cvx_mimo._api.hints import PerUser
 from cvx_mimo._inputs.channels import read_channels
-from cvx_mimo._inputs.uplink import warn_of_noise_at_the_users
+from cvx_mimo._inputs.uplink import refuse_noise_at_the_users
 from cvx_mimo._plugin import compat
 from cvx_mimo._plugin.formulation import Covariances, Formulation
 from cvx_mimo._plugin.parameters import ParametricData, holds_expressions
@@ -30,7 +30,7 @@ class SumPowerMAC(compat.LazyProblem):
             and so may `noise` and `weights`; a conic solver then compiles the model anew at each solve.
         power: The total power: a number, a Parameter, or a concave expression.
         noise: The noise power: a scalar, or one value for each user.
-        noise_cov: One noise covariance for each user, instead of `noise`.
+        noise_cov: One noise covariance for each user, instead of `noise`. Not with `user_power`.
         weights: One weight for each user's rate.
         user_power: A cap on each user's ``tr Q_k``.
         nominal_power: For a variable power, a guess at it. Conic solvers are most accurate near it.
@@ -57,7 +57,7 @@ class SumPowerMAC(compat.LazyProblem):
         nominal_power: float | None = None,
     ) -> None:
         super().__init__()
-        warn_of_noise_at_the_users(noise_cov, user_power)
+        refuse_noise_at_the_users(noise_cov, user_power)
         source = ParametricData(H, noise, noise_cov, weights) if holds_expressions(H, noise, weights) else None
         channels, weights = source.read(shapes_only=True) if source else (read_channels(H, noise, noise_cov), weights)
         self._formulation = Formulation(channels, power, weights, user_power, nominal_power)

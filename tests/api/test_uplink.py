@@ -1,5 +1,5 @@
 import pickle
-import warnings
+from inspect import signature
 
 import cvxpy as cp
 import numpy as np
@@ -64,11 +64,28 @@ def test_bad_input(bad, message):
         cm.solve_uplink(**{"G": np.ones((2, 3, 2)), "user_power": 1.0} | bad)
 
 
-@pytest.mark.parametrize("call", [cm.solve, cm.solve_batch, cm.fair_rates, cm.SumPowerMAC, cm.RateRegion])
-def test_noise_at_the_users_of_an_uplink_warns_the_caller(rng, call):
+TAKING_BOTH = {
+    "solve": lambda H, N, **caps: cm.solve(H, 3.0, noise_cov=N, **caps),
+    "solve_tones": lambda H, N, **caps: cm.solve_tones(H[None], 3.0, noise_cov=N[None], **caps),
+    "solve_batch": lambda H, N, **caps: cm.solve_batch(H, 3.0, noise_cov=N, **caps),
+    "fair_rates": lambda H, N, **caps: cm.fair_rates(H, 3.0, noise_cov=N, **caps),
+    "min_power": lambda H, N, **caps: cm.min_power(H, rates=0.1, noise_cov=N, **caps),
+    "capacity_region": lambda H, N, **caps: cm.capacity_region(H, 3.0, noise_cov=N, points=4, **caps),
+    "SumPowerMAC": lambda H, N, **caps: cm.SumPowerMAC(H, 3.0, noise_cov=N, **caps),
+    "RateRegion": lambda H, N, **caps: cm.RateRegion(H, 3.0, noise_cov=N, **caps),
+}
+
+
+@pytest.mark.parametrize("name", TAKING_BOTH)
+def test_noise_at_the_users_of_an_uplink_is_refused(rng, name):
     H, N = gaussian(rng, 2, 2, 2), coloured(rng, 2, 2)
-    with pytest.warns(UserWarning, match="cm.solve_uplink") as caught:
-        call(H, 3.0, user_power=1.0, noise_cov=N)
-    assert [warning.filename for warning in caught] == [__file__]
-    with warnings.catch_warnings(action="error"):
-        call(H, 3.0, noise_cov=N)
+    assert TAKING_BOTH[name](H, N) is not None
+    with pytest.raises(ValueError, match=r"user_power.*noise_cov.*cm\.solve_uplink"):
+        TAKING_BOTH[name](H, N, user_power=1.0)
+
+
+def test_no_other_call_takes_both():
+    calls = {name: getattr(cm, name) for name in cm.__all__}
+    calls = {name: call for name, call in calls.items() if callable(call) and not name.endswith(("Error", "Warning"))}
+    takers = {name for name, call in calls.items() if {"noise_cov", "user_power"} <= {*signature(call).parameters}}
+    assert takers == {*TAKING_BOTH, "solve_uplink"}
