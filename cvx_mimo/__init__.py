@@ -12,6 +12,7 @@ from cvx_mimo._api.region import Region, capacity_region
 from cvx_mimo._api.result import Result
 from cvx_mimo._api.schedule import Schedule
 from cvx_mimo._api.solve import solve, solve_tones
+from cvx_mimo._api.uncertified import UncertifiedWarning
 from cvx_mimo._api.uplink import Uplink, solve_uplink
 from cvx_mimo._api.wideband import WidebandResult
 from cvx_mimo._io.loading import load_channels
@@ -39,6 +40,7 @@ __all__ = [
     "Schedule",
     "StructureError",
     "SumPowerMAC",
+    "UncertifiedWarning",
     "Uplink",
     "WidebandResult",
     "capacity_region",

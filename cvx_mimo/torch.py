@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from cvx_mimo._api.layer import batch_shape, value_and_slopes
+from cvx_mimo._api.uncertified import Caller
 from cvx_mimo._extras import require
 
 torch = require("torch", "torch", "cvx_mimo.torch")
@@ -46,9 +47,10 @@ def capacity(H: Any, power: Any, *, noise: Any = 1.0, weights: Any = None) -> An
     weights = None if weights is None else _real(weights, "weights", H)
     shape = batch_shape(H.shape, power.shape, noise.shape, None if weights is None else weights.shape)
     by_user = (*shape, H.shape[-3])
-    inputs = [H.expand(*shape, *H.shape[-3:]), power.expand(shape), noise.expand(by_user)]
-    inputs += [] if weights is None else [weights.expand(by_user)]
-    return _Capacity.apply(*inputs)[0].to(precision, copy=True)  # the caller may change it in place
+    H, power, noise = H.expand(*shape, *H.shape[-3:]), power.expand(shape), noise.expand(by_user)
+    weights = None if weights is None else weights.expand(by_user)
+    value = _Capacity.apply(H, power, noise, weights)[0]
+    return value.to(precision, copy=True)  # the caller may change it in place
 
 
 def _holds_tensors(value: Any) -> bool:
@@ -68,7 +70,7 @@ def _real(value: Any, name: str, H: Any) -> Any:
 def _solve(inputs: list[Any]) -> list[Any]:
     """The value, and its slope in each input. As an operator it is opaque to the compiler and the tracer."""
     H, power, noise, *weights = inputs
-    found = value_and_slopes(H, power, noise, weights[0] if weights else None, True)
+    found = value_and_slopes(H, power, noise, weights[0] if weights else None, True, Caller.find())
     pairs = zip(found, [power, *inputs], strict=True)
     return [torch.tensor(np.asarray(each), dtype=like.dtype, device=like.device) for each, like in pairs]
 
@@ -92,8 +94,9 @@ class _Capacity(torch.autograd.Function):  # type: ignore[name-defined]
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(*inputs: Any) -> tuple[Any, ...]:
-        return tuple(_solve(list(inputs)))
+    def forward(H: Any, power: Any, noise: Any, weights: Any) -> tuple[Any, ...]:
+        """Where nothing needs a gradient, the compiler counts these parameters, so each must be named."""
+        return tuple(_solve([H, power, noise] if weights is None else [H, power, noise, weights]))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Any, ...]) -> None:
@@ -105,7 +108,9 @@ class _Capacity(torch.autograd.Function):  # type: ignore[name-defined]
         value, *slopes = ctx.saved_tensors
         if torch.is_grad_enabled():
             pull = pull * _NoCurvature.apply(value)
-        return tuple(pull.reshape(pull.shape + (1,) * (slope.ndim - pull.ndim)) * slope for slope in slopes)
+        pulled = [pull.reshape(pull.shape + (1,) * (slope.ndim - pull.ndim)) * slope for slope in slopes]
+        H, power, noise, *weights = pulled
+        return H, power, noise, weights[0] if weights else None
 
 
 class _NoCurvature(torch.autograd.Function):  # type: ignore[name-defined]

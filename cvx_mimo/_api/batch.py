@@ -18,10 +18,11 @@ from tqdm.auto import tqdm
 from cvx_mimo._api.link import Link
 from cvx_mimo._api.result import NO_DOWNLINK, Q_LEFT_OUT, Result, result_of
 from cvx_mimo._api.stored import Stored
+from cvx_mimo._api.uncertified import warn_of_unfinished
 from cvx_mimo._core.arrays import Array, frozen
 from cvx_mimo._core.duality import downlink_precoders
 from cvx_mimo._core.problem import whitened
-from cvx_mimo._core.solution import STATUSES
+from cvx_mimo._core.solution import STATUSES, Settings
 from cvx_mimo._core.stack import Solutions, Stack
 from cvx_mimo._core.streams import channel_gradient, uplink_rates
 from cvx_mimo._inputs.batches import check_draws, read_stack
@@ -240,6 +241,21 @@ def solve_batch(
             f"executor must be a concurrent.futures.Executor, such as Dask's client.get_executor(); got {executor!r}"
         )
     stack = read_stack(H, power, noise, noise_cov, weights, user_power, start, toned=tones)
+    batch, unfinished = solve_stack(stack, settings, keep_Q, workers, executor, progress, verbose)
+    warn_of_unfinished("solve_batch", unfinished, math.prod(batch.shape))
+    return batch
+
+
+def solve_stack(
+    stack: Stack,
+    settings: Settings,
+    keep_Q: bool,
+    workers: int | None = None,
+    executor: Executor | None = None,
+    progress: bool | None = False,
+    verbose: bool = False,
+) -> tuple[Batch, Array]:
+    """`solve_batch` once its arguments are read. In place of a warning, it returns each status that is not optimal."""
     route_stack(stack, settings)  # refuses an algorithm that cannot honour the problems
     total, rx = math.prod(stack.shape), stack.H.shape[-2]
     require_memory(BYTES_PER_PROBLEM * total, f"a batch of {total} problems", "split it")
@@ -261,7 +277,8 @@ def solve_batch(
             if verbose:
                 _show(solutions, place, stack.shape)
     kept_H = stack.H.copy() if keep_Q else np.zeros((*stack.H.shape[:-1], 0))
-    return Batch(stack._replace(H=kept_H, start=None), solutions, stack.shape)
+    unfinished = np.take(STATUSES, solutions.status[~solutions.is_optimal])
+    return Batch(stack._replace(H=kept_H, start=None), solutions, stack.shape), unfinished
 
 
 def _show(solutions: Solutions, place: slice, shape: tuple[int, ...]) -> None:

@@ -1,16 +1,19 @@
 """What the PyTorch and JAX layers share: the capacity of arrays, and its slope in each of them."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from cvx_mimo._api.batch import solve_batch
+from cvx_mimo._api.batch import solve_stack
+from cvx_mimo._api.uncertified import Caller
 from cvx_mimo._core.arrays import Array
+from cvx_mimo._core.solution import Settings
+from cvx_mimo._inputs.batches import read_stack
 from cvx_mimo._inputs.numbers import numeric
 
 TOL = 1e-10  # finite differences of the value, as in a gradient check, need its last digits
+PROMISED_TOL = 1e-8
 
 
 def batch_shape(
@@ -35,15 +38,17 @@ def batch_shape(
     return shape
 
 
-def value_and_slopes(H: Any, power: Any, noise: Any, weights: Any, wants_slopes: bool) -> tuple[Array, ...]:
+def value_and_slopes(
+    H: Any, power: Any, noise: Any, weights: Any, wants_slopes: bool, caller: Caller
+) -> tuple[Array, ...]:
     """All arguments have the same leading axes, and noise and weights one for the users.
 
     Returns the value; and, if wanted, its slopes in the channels, the power, the noise and any weights.
     """
     H, noise = numeric(H, "H"), numeric(noise, "noise", real=True)
-    batch = solve_batch(H, power, noise=noise, weights=weights, tol=TOL, keep_Q=wants_slopes, progress=False)
-    if uncertified := np.count_nonzero(batch.upper_bound - batch.value > 100 * TOL * batch.value):
-        warnings.warn(f"the capacity of {uncertified} draws is not proven to {100 * TOL:g}", stacklevel=2)
+    batch, _ = solve_stack(read_stack(H, power, noise, weights=weights), Settings(tol=TOL), keep_Q=wants_slopes)
+    if uncertified := np.count_nonzero(batch.upper_bound - batch.value > PROMISED_TOL * batch.value):
+        caller.warn(f"the capacity of {uncertified} of {batch.value.size} draws is not proven to {PROMISED_TOL:g}")
     if not wants_slopes:
         return (batch.value,)
     # A user's channel counts only as H / sqrt(noise).

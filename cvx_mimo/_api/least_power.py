@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any, overload
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from cvx_mimo._api.hints import PerUser
 from cvx_mimo._api.result import Result, result_of
 from cvx_mimo._api.schedule import Schedule, schedule_of
+from cvx_mimo._api.uncertified import warn_unless_optimal
 from cvx_mimo._inputs.channels import read_channels
 from cvx_mimo._inputs.numbers import scalar
 from cvx_mimo._inputs.problem import read_demands, read_problem, read_settings
 from cvx_mimo._inputs.uplink import refuse_noise_at_the_users
 from cvx_mimo._solvers import least_power
 from cvx_mimo._solvers.sharing import targets
+
+DOUBT = "its power may be too little for the rates, or not the least"
 
 
 @overload
@@ -77,9 +78,9 @@ def min_power(  # type: ignore[misc]
         tol = 1e-8 if rates is None else 1e-6
     settings = read_settings(None, tol=tol, max_iters=max_iters, time_limit=time_limit, verbose=verbose)
     if rates is None:
-        return result_of(least_power.solve(problem, scalar(sum_rate, "sum_rate"), settings))
-    wanted = read_demands(problem, rates, "rates")
-    sharing = targets.solve(problem, wanted, settings)
-    if np.any(sharing.rates < wanted):
-        warnings.warn(f"min_power ended as {sharing.status} before it found a power that meets the rates", stacklevel=2)
+        found = least_power.solve(problem, scalar(sum_rate, "sum_rate"), settings)
+        warn_unless_optimal("min_power", found.status, DOUBT)
+        return result_of(found)
+    sharing = targets.solve(problem, read_demands(problem, rates, "rates"), settings)
+    warn_unless_optimal("min_power", sharing.status, DOUBT)
     return schedule_of(sharing, price_unit=sharing.proof.marginal)

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from cvx_mimo._api.hints import PerUser
 from cvx_mimo._api.link import Link
+from cvx_mimo._api.uncertified import warn_of_unfinished
 from cvx_mimo._core.arrays import Array, frozen, is_nonzero
 from cvx_mimo._core.duality import received_rates
 from cvx_mimo._core.monitor import Monitor
@@ -163,6 +164,7 @@ def wmmse(
         found = wmmse_from(starts, part.H, part.power, part.weights, settings.tol, monitor)
         designs.put(part, found.W, found.rates)
         iterations[part.place], status[part.place] = found.iterations, found.status
+    warn_of_unfinished("wmmse", status[status != "converged"], designs.count)
     return LocalLink(*designs.link_fields(), designs.shaped(status.astype(str)), designs.shaped(iterations))
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from cvx_mimo._api.hints import PerUser
 from cvx_mimo._api.stored import Stored
+from cvx_mimo._api.uncertified import warn_unless_optimal
 from cvx_mimo._core.arrays import Array, frozen
 from cvx_mimo._core.solution import Status, worst
 from cvx_mimo._inputs.channels import read_channels
@@ -79,7 +79,7 @@ def capacity_region(
         verbose: Print a line for each point.
 
     Returns:
-        The points, with their weights and bounds. If its status is not ``"optimal"``, a warning says so too.
+        The points, with their weights and bounds.
 
     Raises:
         ValueError: If an argument is bad, or H does not hold two users.
@@ -96,8 +96,7 @@ def capacity_region(
     settings = read_settings(None, tol=tol, max_iters=max_iters, time_limit=time_limit, verbose=verbose)
     found = boundary.trace(problem, count(points, "points", least=4), settings)
     status = worst(point.solution.status for point in found)
-    if status != "optimal":
-        warnings.warn(f"some points of the region may lie inside its boundary: a solve ended as {status}", stacklevel=2)
+    warn_unless_optimal("capacity_region", status, "some points may lie inside the boundary")
     return Region(
         rates=frozen(np.array([point.rates for point in found])),
         weights=frozen(np.array([point.solution.problem.weights for point in found])),

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from cvx_mimo._api.hints import PerUser
 from cvx_mimo._api.result import Result, result_of
+from cvx_mimo._api.uncertified import warn_unless_optimal
 from cvx_mimo._inputs.channels import read_channels
 from cvx_mimo._inputs.problem import read_problem, read_settings
 from cvx_mimo._inputs.uplink import refuse_noise_at_the_users
@@ -71,7 +72,9 @@ def solve(
     channels = read_channels(H, noise, noise_cov)
     problem = read_problem(channels, power, weights, user_power)
     settings = read_settings(channels, algorithm, tol, max_iters, time_limit, start, history, verbose, options)
-    return result_of(solve_problem(problem, settings))
+    found = solve_problem(problem, settings)
+    warn_unless_optimal("solve", found.status)
+    return result_of(found)
 
 
 def solve_tones(
@@ -117,4 +120,6 @@ def solve_tones(
     channels = read_channels(H, noise, noise_cov, toned=True)
     problem = read_problem(channels, power, weights, user_power)
     settings = read_settings(channels, algorithm, tol, max_iters, time_limit, start, history, verbose, options)
-    return result_of(solve_problem(problem, settings))
+    found = solve_problem(problem, settings)
+    warn_unless_optimal("solve_tones", found.status)
+    return result_of(found)

@@ -5,6 +5,7 @@ import inspect
 import pickle
 import types
 import typing
+import warnings
 
 import numpy as np
 import pytest
@@ -60,7 +61,7 @@ def test_every_field_is_described(kind):
         assert name.startswith("_") or member.__doc__, name
 
 
-@pytest.mark.filterwarnings("ignore:cgp ended", "ignore:some points", "ignore:min_power ended")
+@pytest.mark.filterwarnings("ignore:cgp ended", "ignore::cvx_mimo.UncertifiedWarning")
 @pytest.mark.parametrize("name", ITERATING)
 def test_every_iterating_call_takes_the_same_limits(name, capsys):
     call = ITERATING[name]
@@ -73,8 +74,45 @@ def test_every_iterating_call_takes_the_same_limits(name, capsys):
             call(**{argument: -1})
 
 
+ON_ARRAYS = {name: call for name, call in ITERATING.items() if name != "cgp"} | {
+    "a batch of several": lambda **limits: cm.solve_batch([H, 2 * H, 0 * H], 10.0, workers=2, **limits),
+    "wmmse": lambda **limits: cm.wmmse(np.array([H, 2 * H]), 10.0, **limits),
+}
+
+
+@pytest.mark.parametrize("limit, value", [("max_iters", 1), ("time_limit", 0)])
+@pytest.mark.parametrize("name", ON_ARRAYS)
+def test_a_call_that_is_cut_short_warns_its_caller_once(name, limit, value, recwarn):
+    call = ON_ARRAYS[name]
+    call()
+    assert not recwarn
+    with pytest.warns(cm.UncertifiedWarning, match=f"raise {limit}") as caught:
+        call(**{limit: value})
+    assert [(each.filename, each.lineno) for each in caught] == [(__file__, call.__code__.co_firstlineno)]
+
+
+def test_a_batch_counts_what_it_left_unproven():
+    with pytest.warns(UserWarning, match="2 of 3 problems: 2 as iteration_limit"):
+        cm.solve_batch([H, 2 * H, 0 * H], 10.0, max_iters=1)
+
+
+def test_a_stalled_solve_warns():
+    with pytest.warns(cm.UncertifiedWarning, match="stalled"):
+        assert cm.fair_rates(H, 10.0, tol=1e-17).status == "stalled"
+
+
+def test_the_warning_obeys_the_callers_filters():
+    with warnings.catch_warnings(record=True, action="default") as caught:
+        for _ in range(2):
+            cm.solve(H, 10.0, max_iters=1)
+        warnings.filterwarnings("error", category=cm.UncertifiedWarning, module=__name__)
+        with pytest.raises(cm.UncertifiedWarning):
+            cm.solve(H, 10.0, max_iters=1)
+    assert len(caught) == 1
+
+
 def test_a_region_that_is_cut_short_warns_and_is_still_true():
-    with pytest.warns(UserWarning, match="iteration_limit"):
+    with pytest.warns(cm.UncertifiedWarning, match="iteration_limit"):
         region = cm.capacity_region(H, 10.0, points=5, max_iters=0)
     for rates, weights, bound in zip(region.rates, region.weights, region.upper_bound, strict=True):
         assert rates @ weights <= cm.solve(H, 10.0, weights=weights).value <= bound

@@ -1,3 +1,5 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from pytest import approx
@@ -8,6 +10,8 @@ jax = pytest.importorskip("jax")
 from jax.test_util import check_grads  # noqa: E402
 
 from cvx_mimo.jax import capacity  # noqa: E402
+
+enable_x64 = jax.enable_x64 if hasattr(jax, "enable_x64") else jax.experimental.enable_x64
 
 H = cm.rayleigh(3, 2, 3, draws=4, rng=0)
 WEIGHTS = np.array([1.0, 2.5, 1.6])
@@ -42,6 +46,46 @@ def test_single_precision_under_jit_and_vmap():
 
 def test_precision_follows_the_channels(in_double):
     assert [capacity(H.astype(dtype), 3.0).dtype for dtype in (np.complex64, complex)] == [np.float32, np.float64]
+
+
+def test_double_precision_survives_a_callback_in_another_thread(monkeypatch):
+    """JAX chooses the thread by the timing, so here every callback is made to see single precision."""
+    from jax._src import callback
+
+    run = callback.pure_callback_impl
+
+    def in_another_thread(*args, **keywords):
+        with ThreadPoolExecutor(1) as pool:
+            return pool.submit(run, *args, **keywords).result()
+
+    monkeypatch.setattr(callback, "pure_callback_impl", in_another_thread)
+    want = cm.solve_batch(H, 3.1, tol=1e-10)
+    with enable_x64():
+        value, gradient = jax.jit(jax.vmap(jax.value_and_grad(capacity), in_axes=(0, None)))(H, 3.1)
+    assert np.asarray(value) == approx(want.value, rel=1e-12)
+    assert np.asarray(gradient) == approx(want.gradient.conj(), abs=1e-10)
+
+
+@pytest.mark.parametrize("whole", [10**10, 10**20, [10**10], np.int64(10**10), np.array([2**32 + 5])])
+def test_large_whole_numbers(whole):
+    want = cm.solve(H[0], 1.0).value
+    noise = np.asarray(whole, float).item()
+    assert capacity(H[0], whole, noise=noise).item() == approx(want)
+    assert jax.jit(lambda h: capacity(h, whole, noise=int(noise)))(H[0]).item() == approx(want)
+
+
+def test_channels_of_large_whole_numbers():
+    assert capacity(np.full((1, 1, 1), 2**32 + 1), 3 / 2**64).item() == approx(np.log(4))
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit, jax.grad, lambda f: jax.jit(jax.value_and_grad(f))])
+def test_unproven_draws_warn_the_caller_once(transform, cut_short):
+    def total(power):
+        return capacity(H, power).sum()
+
+    with pytest.warns(cm.UncertifiedWarning, match="4 of 4 draws") as caught:
+        jax.block_until_ready(transform(total)(3.0))
+    assert [(each.filename, each.lineno) for each in caught] == [(__file__, total.__code__.co_firstlineno + 1)]
 
 
 def test_second_derivatives_are_refused():

@@ -66,6 +66,11 @@ def test_transformations(transformation):
     assert value.tolist() == approx(want.value) and inputs[1].grad.tolist() == approx(want.marginal, rel=1e-4)
 
 
+def test_compiled_where_nothing_needs_a_gradient():
+    compiled = torch.compile(lambda H: capacity(H, 2.0), backend="aot_eager", fullgraph=True)
+    assert compiled(torch.tensor(H)).tolist() == approx(cm.solve_batch(H, 2.0).value)
+
+
 def test_a_gradient_for_each_draw():
     slopes = torch.vmap(torch.func.grad(capacity, argnums=1), in_dims=(0, None))(torch.tensor(H), torch.tensor(2.0))
     assert slopes.tolist() == approx(cm.solve_batch(H, 2.0).marginal, rel=1e-4)
@@ -111,3 +116,20 @@ def test_the_array_calls_take_any_tensor():
 def test_neither_framework_is_imported_unasked():
     """CVXPY itself imports JAX, when it looks for its solver MPAX."""
     run_python("import sys, cvxpy; sys.modules['jax'] = None; import cvx_mimo; assert 'torch' not in sys.modules")
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, torch.func.grad, lambda f: torch.compile(f, backend="aot_eager")])
+def test_unproven_draws_warn_the_caller_once(transform, cut_short):
+    channels = torch.tensor(H.real)
+
+    def total(power):
+        return capacity(channels, power).sum()
+
+    with pytest.warns(cm.UncertifiedWarning, match="of 4 draws") as caught:
+        transform(total)(torch.tensor(3.0))
+    assert [each.filename for each in caught if each.category is cm.UncertifiedWarning] == [__file__]
+
+
+def test_a_large_whole_power():
+    channels = torch.ones(1, 1, 1, dtype=torch.float64)
+    assert capacity(channels, 3 * 10**20, noise=10**20).item() == approx(np.log(4))

@@ -1,0 +1,65 @@
+"""The warning that an answer has no proof, and the line of the user's program that it points at."""
+
+import inspect
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cvx_mimo._core.arrays import Array
+
+_GO_BETWEENS = ("cvx_mimo._api.", "cvx_mimo._plugin.", "cvx_mimo.jax.", "cvx_mimo.torch.", "cvxpy.", "jax.", "torch.")
+"""The modules that may stand between a caller and a solve."""
+
+_ADVICE = {
+    "iteration_limit": "raise max_iters",
+    "time_limit": "raise time_limit",
+    "stalled": "the algorithm can get no closer",
+}
+
+
+class UncertifiedWarning(UserWarning):
+    """A call ended short of its `tol`. What it returns is feasible and any bound is true, but it may not be the best.
+
+    A call warns once, however many problems it solves.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="ignore", category=cm.UncertifiedWarning):
+        ...     cm.solve(cm.rayleigh(10, 2, 4, rng=0), 10.0, max_iters=1).status
+        'iteration_limit'
+    """
+
+
+class Caller(NamedTuple):
+    """The line that called the package. It can be warned later, and from another thread."""
+
+    filename: str
+    line: int
+    namespace: dict[str, Any]
+
+    @classmethod
+    def find(cls) -> "Caller":
+        frame = inspect.currentframe()
+        assert frame is not None
+        while frame.f_back is not None and f"{frame.f_globals.get('__name__')}.".startswith(_GO_BETWEENS):
+            frame = frame.f_back
+        return cls(frame.f_code.co_filename, frame.f_lineno, frame.f_globals)
+
+    def warn(self, message: str) -> None:
+        module = self.namespace.get("__name__", "<string>")
+        already_shown = self.namespace.setdefault("__warningregistry__", {})
+        warnings.warn_explicit(message, UncertifiedWarning, self.filename, self.line, module, already_shown)
+
+
+def warn_unless_optimal(call: str, status: str, doubt: str = "its answer is not proven to tol") -> None:
+    if status != "optimal":
+        Caller.find().warn(f"{call} ended as {status}, so {doubt}; {_ADVICE[status]}")
+
+
+def warn_of_unfinished(call: str, unfinished: Array, total: int) -> None:
+    """`unfinished` holds the status of each problem that ended short, of `total` in all."""
+    if unfinished.size:
+        statuses, counts = np.unique(unfinished, return_counts=True)
+        endings = [f"{count} as {status} ({_ADVICE[status]})" for status, count in zip(statuses, counts, strict=True)]
+        Caller.find().warn(f"{call} ended short of tol on {unfinished.size} of {total} problems: {', '.join(endings)}")
