@@ -1,6 +1,7 @@
 """Fair rates and the least power for targets, against closed forms, conic solvers and the definition of a schedule."""
 
 import pickle
+from decimal import Decimal
 
 import cvxpy as cp
 import numpy as np
@@ -8,12 +9,14 @@ import pytest
 import schedules
 from pytest import approx
 from reference import by_subsets, downlink_objective, gaussian, power_mean, schedule_rates
+from scipy.optimize import brentq
 
 import cvx_mimo as cm
 from cvx_mimo._core.fairness import Mean
 
 H = gaussian(np.random.default_rng(3), 4, 2, 3)
 WEIGHTS = np.array([1.0, 2.5, 0.5, 1.5])
+ALPHAS = [5e-324, 1e-9, 0.01, 0.5, 1 - 1e-12, 1, 1 + 1e-12, 3, 100, 500, 1e4, 1e6, 1e15, 1.7e308]
 
 
 @pytest.mark.parametrize("seed", range(40))
@@ -38,10 +41,56 @@ def test_fair_rates_match_every_subset_under_clarabel(alpha):
     assert schedule.prices @ schedule.rates == approx(schedule.value, rel=1e-5)
 
 
-@pytest.mark.parametrize("alpha", [0.01, 1 - 1e-12, 1, 3, 100, np.inf])
+@pytest.mark.parametrize("alpha", [*ALPHAS, np.inf])
 def test_twins_split_the_sum_capacity(alpha):
     schedule = cm.fair_rates([H[0]] * 3, 5.0, alpha=alpha)
     assert schedule.status == "optimal" and schedule.value == approx(cm.solve(H[:1], 5.0).value / 3, rel=1e-6)
+
+
+def exact_mean(rates, alpha):
+    """Near an alpha of 1, the plain formula needs more digits than a float has."""
+    if alpha == 1:
+        return power_mean(rates, alpha, WEIGHTS)
+    least, exponent = Decimal(rates.min()), 1 - Decimal(alpha)
+    total = sum(Decimal(w) * (Decimal(r) / least) ** exponent for w, r in zip(WEIGHTS, rates, strict=True))
+    return float(least * (total / Decimal(WEIGHTS.sum())) ** (1 / exponent))
+
+
+@pytest.mark.parametrize("alpha", [alpha for alpha in ALPHAS if 0.01 <= alpha <= 1e15])
+def test_users_who_do_not_hear_each_other_get_the_rates_of_one_price(alpha):
+    """A rate r costs ``(eʳ − 1) / gain``, so at the optimum ``w · gain · e⁻ʳ / r^alpha`` is the same for all."""
+    gains, power = np.array([30.0, 4.0, 1.0, 0.2]), 10.0
+
+    def rates_at(level):
+        def excess(log_rate, worth):
+            return log_rate + (np.exp(log_rate) - worth) / alpha - level
+
+        return np.exp([brentq(excess, -1e4, 50, args=worth, xtol=1e-14) for worth in np.log(WEIGHTS * gains)])
+
+    level = brentq(lambda level: np.sum(np.expm1(rates_at(level)) / gains) - power, -3 / alpha - 5, 5 / alpha + 2)
+    want = rates_at(level)
+    schedule = cm.fair_rates(np.diag(gains**0.5)[:, None], power, alpha=alpha, weights=WEIGHTS)
+    assert schedule.status == "optimal" and schedule.rates == approx(want, abs=1e-4)
+    assert schedule.value * (1 - 1e-10) <= exact_mean(want, alpha) <= schedule.upper_bound
+
+
+CELL = np.logspace(0, -1.5, 12)[:, None, None] * gaussian(np.random.default_rng(4), 12, 1, 4)
+
+
+@pytest.mark.parametrize("alpha", [0.01, 30, 100, 500, 1e4, 1e6, 1e15])
+@pytest.mark.parametrize("caps", [None, np.linspace(1, 20, 12)])
+def test_the_prices_prove_every_alpha_in_a_crowded_cell(alpha, caps):
+    weights = np.linspace(3, 1, 12)
+    schedule = cm.fair_rates(CELL[None], 100.0, alpha=alpha, weights=weights, user_power=caps, tones=True)
+    assert schedule.status == "optimal"
+    schedules.check_fair(schedule, CELL[None], caps, alpha, weights)
+
+
+def test_the_ends_of_alpha_are_the_weighted_sum_and_the_least_rate():
+    least, most = (cm.fair_rates(H, 10.0, alpha=alpha, weights=WEIGHTS) for alpha in (ALPHAS[0], ALPHAS[-1]))
+    assert least.status == most.status == "optimal"
+    assert least.value == approx(cm.solve(H, 10.0, weights=WEIGHTS / WEIGHTS.sum()).value, rel=1e-6)
+    assert most.value == approx(cm.fair_rates(H, 10.0, alpha=np.inf).value, rel=1e-6)
 
 
 @pytest.mark.parametrize("watt", [1e-15, 1, 1e12])
@@ -85,6 +134,7 @@ def test_nothing_asked_and_nothing_given():
     assert cm.min_power(H, rates=0).status == cm.fair_rates(H, 0.0).status == "optimal"
 
 
+@pytest.mark.filterwarnings("ignore::cvx_mimo.UncertifiedWarning")
 @pytest.mark.parametrize("max_iters", [0, 1, 4])
 def test_a_schedule_that_is_cut_short_is_still_true(max_iters):
     short, whole = cm.fair_rates(H, 10.0, max_iters=max_iters), cm.fair_rates(H, 10.0)
@@ -94,7 +144,7 @@ def test_a_schedule_that_is_cut_short_is_still_true(max_iters):
 
 
 def test_a_search_for_targets_that_is_cut_short_says_so():
-    with pytest.warns(UserWarning, match="before it found a power"):
+    with pytest.warns(cm.UncertifiedWarning, match="too little for the rates"):
         short = cm.min_power(H, rates=WEIGHTS, max_iters=1)
     assert short.status == "iteration_limit" and short.lower_bound <= cm.min_power(H, rates=WEIGHTS).power
 
