@@ -111,7 +111,7 @@ class Batch(Stored):
     @cached_property
     def gradient(self) -> Array:
         """The gradient of each value in its channels, ``(..., users, rx, tx)`` with any tones before the users."""
-        gradient = np.empty((*self._blocks.shape[:-1], self._stack.H.shape[-1]), self._blocks.dtype)
+        gradient = self._allocated("the gradient", self._stack.H.shape[-2:])
         for place, part, Q, order in self._parts():
             weights = None if part.weights is None else part.weights.repeat(part.H.shape[1], axis=0)
             slopes = channel_gradient(part.whitened_tones(), Q, order, weights)
@@ -125,12 +125,13 @@ class Batch(Stored):
             One `Link`, whose fields lead with the batch's axes.
 
         Raises:
-            ValueError: If the batch left Q out, or had `user_power` and so describes real uplinks.
+            ValueError: If the batch left Q out, or had `user_power` and so describes real uplinks; or if the precoders
+                would not fit in memory.
         """
         if self._stack.caps is not None:
             raise ValueError(NO_DOWNLINK)
         total, tones, users, rx, _ = self._blocks.shape
-        W = np.empty((total, tones, users, self._stack.H.shape[-1], rx), self._blocks.dtype)
+        W = self._allocated("the downlink", (self._stack.H.shape[-1], rx))
         rates, values, orders = np.empty((total, users)), np.empty(total), np.empty((total, users), int)
         for place, part, Q, order in self._parts():
             precoders, by_tone = downlink_precoders(part.whitened_tones(), Q, order)
@@ -175,6 +176,12 @@ class Batch(Stored):
         if not self._solutions.has_Q:
             raise ValueError(Q_LEFT_OUT)
         return self._solutions.Q
+
+    def _allocated(self, what: str, matrix: tuple[int, ...]) -> Array:
+        """Room for one matrix of this shape for each problem, tone and user."""
+        shape = (*self._blocks.shape[:3], *matrix)
+        require_memory(self._blocks.itemsize * math.prod(shape), f"{what} of this batch", "take a slice at a time")
+        return np.empty(shape, self._blocks.dtype)
 
     def _parts(self) -> Iterator[tuple[slice, Stack, Array, Array]]:
         """Some problems at a time: their flat positions, their stack, and Q and the order for each of their tones."""

@@ -25,7 +25,7 @@ from cvx_mimo._precoding.regularised import regularised_zero_forcing
 from cvx_mimo._precoding.selection import greedy_zero_forcing
 from cvx_mimo._precoding.small import spending
 from cvx_mimo._precoding.wmmse import wmmse_from
-from cvx_mimo._precoding.zero_forcing import block_diagonalisation
+from cvx_mimo._precoding.zero_forcing import WORKING_COPIES, block_diagonalisation
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,7 +70,8 @@ def zero_forcing(
         The precoders and their rates, led by any leading axes.
 
     Raises:
-        ValueError: If an argument is bad, or no user can be separated and none are selected.
+        ValueError: If an argument is bad, the work would not fit in memory, or no user can be separated and none are
+            selected.
         TypeError: If an argument does not hold numbers.
 
     Example:
@@ -98,7 +99,7 @@ def rzf(H: PerUser, power: ArrayLike, *, noise: ArrayLike = 1.0, noise_cov: PerU
         The precoders and their rates, led by any leading axes.
 
     Raises:
-        ValueError: If an argument is bad.
+        ValueError: If an argument is bad, or the work would not fit in memory.
         TypeError: If an argument does not hold numbers.
 
     Example:
@@ -141,7 +142,7 @@ def wmmse(
         The precoders and their rates, led by any leading axes.
 
     Raises:
-        ValueError: If an argument is bad.
+        ValueError: If an argument is bad, or the work would not fit in memory.
         TypeError: If an argument does not hold numbers.
 
     Example:
@@ -234,7 +235,9 @@ class _Designs:
     def __init__(self, draws: Draws, *, is_complex: bool = False) -> None:
         self._shape, self.count = draws.shape, math.prod(draws.shape)
         users, rx, tx = draws.stack.H.shape[-3:]
-        require_memory(16 * self.count * users * rx * tx, f"keeping {self.count} draws' precoders", "split the draws")
+        copies = self.count + WORKING_COPIES * min(self.count, draws.stack.part_size)
+        what = f"designing precoders for H of shape {(*draws.shape, users, rx, tx)}"
+        require_memory(16 * copies * users * rx * tx, what, "use fewer antennas or users, or fewer draws at a time")
         self._W: Array = np.empty((self.count, users, tx, rx), complex if is_complex else draws.stack.dtype)
         self._rates, self._values = np.empty((self.count, users)), np.empty(self.count)
 

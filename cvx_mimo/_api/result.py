@@ -98,7 +98,8 @@ class Result(Stored):
             The precoders, and the rates that they give.
 
         Raises:
-            ValueError: If `order` is not such an order, or the problem had `user_power` and so is a real uplink.
+            ValueError: If `order` is not such an order, the problem had `user_power` and so is a real uplink, or the
+                work would not fit in memory.
 
         Example:
             >>> link = cm.solve([[[1, 0.8], [0.5, 2]], [[0.2, 1], [2, 0.5]]], 1.0).downlink([1, 0])

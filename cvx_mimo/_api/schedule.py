@@ -16,6 +16,7 @@ from cvx_mimo._core.duality import downlink_precoders
 from cvx_mimo._core.problem import Problem
 from cvx_mimo._core.rate import traces
 from cvx_mimo._core.solution import Sharing, Status
+from cvx_mimo._memory import require_memory
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -74,7 +75,7 @@ class Schedule(Stored):
             A `Link` for each slot. Their rates, weighted by `shares`, sum to `rates`.
 
         Raises:
-            ValueError: If the problem had `user_power`, and so is a real uplink.
+            ValueError: If the problem had `user_power` and so is a real uplink, or the work would not fit in memory.
 
         Example:
             >>> schedule = cm.fair_rates([[[1.0]], [[1.0]]], 3.0)
@@ -84,6 +85,8 @@ class Schedule(Stored):
         problem = self._problem
         if problem.caps is not None:
             raise ValueError(NO_DOWNLINK)
+        slots = len(self.orders)
+        require_memory(slots * problem.H.nbytes, f"the downlink of {slots} slots", "use fewer users, tones or antennas")
         designs = [downlink_precoders(problem.H, self._Q, order) for order in self.orders]
         return tuple(
             Link(*link_fields(problem, *each, order)) for each, order in zip(designs, self.orders, strict=True)

@@ -9,6 +9,10 @@ import numpy as np
 from cvx_mimo._core.arrays import Array, herm, is_nonzero, triangle
 from cvx_mimo._core.rate import factor_identity_plus, joined_rows
 from cvx_mimo._core.streams import NEGLIGIBLE, stream_beams
+from cvx_mimo._memory import require_memory
+
+WORKING_SQUARES = 6  # the square matrices, of side tx and of side rx, that one problem's factorisations hold at once
+_ADVICE = "use fewer antennas or users, or fewer tones or draws at a time"
 
 
 def downlink_precoders(H: Array, Q: Array, order: Array) -> tuple[Array, Array]:
@@ -19,6 +23,7 @@ def downlink_precoders(H: Array, Q: Array, order: Array) -> tuple[Array, Array]:
     problems, users, rx, tx = H.shape
     V = stream_beams(Q)
     turns = _turns(is_nonzero(V), order)
+    require_room_for_beams(H.shape, V.itemsize, kept=sum(len(rows) for rows, _ in turns))
     whiteners, factor = [], np.tile(np.eye(tx, dtype=V.dtype), (problems, 1, 1))
     for turn, served in enumerate(turns):
         rows = served[0]
@@ -42,6 +47,7 @@ def received_rates(H: Array, W: Array, order: Array | None) -> Array:
     """``(problems, users)``. With dirty-paper coding a user hears those encoded after it; with no `order`, everyone."""
     problems, users, _, tx = H.shape
     turns = _turns(is_nonzero(W), np.arange(users) if order is None else order)
+    _require_room_for_rates(H, W, linear_turns=len(turns) if order is None else 0)
     nobody = np.zeros((problems, 0, tx), W.dtype)
     earlier = [nobody]
     for served in turns[:-1]:
@@ -69,6 +75,23 @@ def uplink_filters(H: Array, Q: Array, order: Array) -> tuple[Array, Array]:
         Y, factor[served[0]] = np.linalg.qr(np.concatenate([herm(V[served]) @ H[served], factor[served[0]]], axis=1))
         U[served] = np.linalg.solve(factor[served[0]], herm(Y[:, :rx]))
     return V, U * is_used[..., None, :]
+
+
+def require_room_for_beams(shape: tuple[int, ...], itemsize: int = 16, kept: int = 0) -> None:
+    """For the precoders or the filters of channels of this shape, with `kept` more matrices of side tx."""
+    problems, users, rx, tx = shape
+    working = WORKING_SQUARES * (tx * tx + rx * rx) + 2 * users * rx * (tx + rx)
+    entries = problems * working + kept * tx * tx
+    require_memory(itemsize * entries, f"designing beams for rx = {rx} and tx = {tx} antennas", _ADVICE)
+
+
+def _require_room_for_rates(H: Array, W: Array, linear_turns: int) -> None:
+    """Under linear precoding, each turn keeps the beams before it, as at most a few rows for each antenna."""
+    problems, users, rx, tx = H.shape
+    streams = W.shape[3]
+    earlier = linear_turns * min(linear_turns * streams / 2, 3 * tx) * tx
+    entries = problems * (earlier + WORKING_SQUARES * max(rx, streams) ** 2)
+    require_memory(W.itemsize * entries, f"scoring the precoders of {users} users on tx = {tx} antennas", _ADVICE)
 
 
 def _turns(is_served: Array, order: Array) -> list[tuple[Array, Array]]:

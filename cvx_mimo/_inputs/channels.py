@@ -133,9 +133,10 @@ def _read_sequence(H: Any) -> tuple[Array, tuple[int, ...]]:
 
 
 def padded(matrices: Sequence[Array], rows: int, columns: int) -> Array:
-    require_room_for((len(matrices), rows, columns))
+    shape = (len(matrices), rows, columns)
+    require_memory(16 * math.prod(shape), f"padding the users' matrices to {shape}", "use fewer users or antennas")
     any_complex = any(matrix.dtype.kind == "c" for matrix in matrices)
-    blocks = np.zeros((len(matrices), rows, columns), complex if any_complex else float)
+    blocks = np.zeros(shape, complex if any_complex else float)
     for block, matrix in zip(blocks, matrices, strict=True):
         block[: matrix.shape[0], : matrix.shape[1]] = matrix
     return blocks

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from cvx_mimo._core.arrays import Array, double, herm
+from cvx_mimo._core.duality import require_room_for_beams
 from cvx_mimo._core.problem import Channels, whitened
 from cvx_mimo._inputs.channels import inverse_roots, is_sequence, padded, read_channels, require_finite
 from cvx_mimo._inputs.numbers import numeric
@@ -20,6 +21,7 @@ def read_uplink(G: Any, noise: Any, noise_cov: Any, *, toned: bool) -> tuple[Cha
     G = numeric(G, "G")
     if G.ndim != 3 + toned or not G.size:
         raise ValueError(f"G must have shape ({'tones, ' if toned else ''}users, {AXES}), got {G.shape}")
+    require_room_for_beams(G.mT.shape if toned else G.mT[None].shape)  # now, so that no solve is wasted
     require_finite(G, "G")
     G = double(G if toned else G[None], copy=False)
     if noise_cov is None:

@@ -14,8 +14,9 @@ import numpy as np
 
 from cvx_mimo._core.arrays import Array, herm
 from cvx_mimo._core.rate import stacked
+from cvx_mimo._memory import require_memory
 from cvx_mimo._precoding.small import MODE_TOL, eigenvalues, gram, inverse, product, row_spaces
-from cvx_mimo._precoding.zero_forcing import block_diagonalisation, private_modes, weighted_rate
+from cvx_mimo._precoding.zero_forcing import WORKING_COPIES, block_diagonalisation, private_modes, weighted_rate
 
 LEAST_RESIDUAL = 1e-10  # a mode with a smaller share of its gain outside the chosen users' span lies in it
 LEAST_GAIN = 1e-12  # less is rounding error
@@ -81,6 +82,11 @@ def _trials(search: _Search, chosen: Array, H: Array, power: Array, weights: Arr
     is_candidate = ((outside > 0) | search.is_dependent[:, None]) & (weights > 0)
     np.put_along_axis(is_candidate, chosen, False, axis=1)
 
+    rows, newcomers = np.nonzero(is_candidate & is_dependent)
+    entries = (chosen.shape[1] + 1) * (count * users * modes * modes + len(rows) * H[0, 0].size)
+    needed = WORKING_COPIES * H.itemsize * entries
+    require_memory(needed, f"choosing among {users} users", "use fewer users or antennas")
+
     identity = np.eye(modes)
     own = inverse(np.where(is_dependent[..., None, None], identity, residual_gram + ~is_mode[..., None] * identity))
     own, T = own[:, :, None], search.coefficients
@@ -89,7 +95,6 @@ def _trials(search: _Search, chosen: Array, H: Array, power: Array, weights: Arr
     each = np.arange(count)[:, None, None]
     singular = search.singular[each, members]
     gains = np.maximum(eigenvalues(singular[..., None] * inverse(blocks) * singular[..., None, :]), 0)
-    rows, newcomers = np.nonzero(is_candidate & is_dependent)
     if len(rows):
         gains[rows, newcomers] = private_modes(H[search.draws[rows, None], members[rows, newcomers]])[0]
     return weighted_rate(gains, power[:, None], weights[each, members]) * is_candidate, blocks, is_dependent

@@ -17,6 +17,7 @@ from cvx_mimo._core.arrays import Array, herm, squared
 from cvx_mimo._core.duality import received_rates
 from cvx_mimo._core.monitor import Monitor
 from cvx_mimo._core.rate import stacked
+from cvx_mimo._memory import require_memory
 from cvx_mimo._precoding.small import eigenvalues, gram, inverse, product, spending
 
 RIDGE = 1e-13  # of all that a user hears. The interference is a difference, whose rounding must not outweigh the noise
@@ -51,16 +52,26 @@ class _Climb(NamedTuple):
 
 def wmmse_from(starts: list[Array], H: Array, power: Array, weights: Array, tol: float, monitor: Monitor) -> Climbed:
     """Climbs from each start. The best end is chosen by its exact rates, and is never below a start."""
+    _require_room(len(starts), H)
+    first_rates = [received_rates(H, W, None) for W in starts]
     count, unit_power = len(starts), np.ones(len(starts) * len(H))
     X = spending(herm(np.concatenate(starts)), unit_power)
     scaled = np.concatenate([H * np.sqrt(power)[:, None, None, None]] * count)
     X, iterations, status = _climbed(scaled, np.tile(weights, (count, 1)), X, tol, monitor)
 
-    candidates = np.array([*np.split(spending(herm(X), np.tile(power, count)), count), *starts])
-    rates = np.array([received_rates(H, W, None) for W in candidates])
+    ends = np.split(spending(herm(X), np.tile(power, count)), count)
+    candidates = np.array([*ends, *starts])
+    rates = np.array([*(received_rates(H, W, None) for W in ends), *first_rates])
     best, each = (rates * weights).sum(axis=2).argmax(axis=0), np.arange(len(H))
     run = best % count * len(H) + each
     return Climbed(candidates[best, each], rates[best, each], iterations[run], status[run])
+
+
+def _require_room(starts: int, H: Array) -> None:
+    """A climb holds a few matrices of side tx, and many copies of the precoders and of what each user hears."""
+    draws, users, rx, tx = H.shape
+    needed = H.itemsize * starts * draws * (4 * tx * tx + 12 * users * rx * (tx + rx))
+    require_memory(needed, f"wmmse on H of shape {H.shape}", "use fewer antennas or users, or fewer draws at a time")
 
 
 def _climbed(H: Array, weights: Array, X: Array, tol: float, monitor: Monitor) -> tuple[Array, Array, Array]:

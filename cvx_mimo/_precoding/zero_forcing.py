@@ -11,6 +11,7 @@ SEPARABLE = 1e-10
 """Less than this share of a user's channel outside the span of the others' is rounding error."""
 
 INDEPENDENT = 1e-5  # the least singular value at which one pseudo-inverse serves all users
+WORKING_COPIES = 8  # of the channels, that an SVD of them and the products around it hold
 
 
 def block_diagonalisation(H: Array, power: Array, weights: Array) -> tuple[Array, Array]:
