@@ -13,6 +13,7 @@ from cvx_mimo._api.batch import Batch
 from cvx_mimo._api.region import Region
 from cvx_mimo._api.result import Result
 from cvx_mimo._api.schedule import Schedule
+from cvx_mimo._api.uplink import Uplink
 from cvx_mimo._core.statistics import mean_and_margin
 from cvx_mimo._extras import require
 from cvx_mimo._inputs.numbers import numeric
@@ -119,11 +120,14 @@ def region(boundary: Region, *, label: str = "", ax: Axes | None = None) -> Axes
     return ax
 
 
-def users(result: Result | Schedule, *, ax: Axes | None = None) -> Axes:
-    """Each served user's share of the uplink power and of the sum of the rates. At most 24 users are shown.
+def users(result: Result | Schedule | Uplink, *, ax: Axes | None = None) -> Axes:
+    """Each served user's share of the power that is sent, and of the sum of the rates. At most 24 users are shown.
+
+    The power is the base station's, in the default order or on average over a schedule's slots. On a real uplink it is
+    each user's own.
 
     Args:
-        result: From ``cm.solve`` or ``cm.solve_tones``, or a `Schedule`.
+        result: From ``cm.solve``, ``cm.solve_tones`` or ``cm.solve_uplink``, or a `Schedule`.
         ax: Where to draw.
 
     Returns:
@@ -131,21 +135,22 @@ def users(result: Result | Schedule, *, ax: Axes | None = None) -> Axes:
 
     Raises:
         ImportError: If matplotlib is not installed.
-        TypeError: If `result` is neither.
+        TypeError: If `result` is none of those.
 
     Example:
         >>> ax = cm.plots.users(cm.solve(cm.rayleigh(10, 2, 4, rng=0), 10.0))
     """
-    if not isinstance(result, Schedule):
+    if not isinstance(result, Schedule | Uplink):
         _require_result(result, "result")
-    served = np.flatnonzero(result.spent)
-    shown = np.sort(served[np.argsort(-result.spent[served])[:_MOST_USERS]])
-    title = f"{len(served)} of {len(result.spent)} users served"
+    sent = result.spent if isinstance(result, Uplink) else result.sent
+    served = np.flatnonzero(sent)
+    shown = np.sort(served[np.argsort(-sent[served])[:_MOST_USERS]])
+    title = f"{len(served)} of {len(sent)} users served"
     if len(shown) < len(served):
         title += f", {len(shown)} shown"
     ax, places = _axes(ax, xlabel="user", ylabel="share, %", title=title), np.arange(len(shown))
     bars = {
-        f"power ({result.spent.sum():.3g})": result.spent,
+        f"power sent ({sent.sum():.3g})": sent,
         f"rate ({result.rates.sum() / math.log(2):.3g} bits)": result.rates,
     }
     for offset, (label, amounts) in zip((-0.2, 0.2), bars.items(), strict=True):

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from cvx_mimo._api.stored import Stored
-from cvx_mimo._core.arrays import Array, frozen, herm, hermitian_part, is_nonzero
+from cvx_mimo._core.arrays import Array, frozen, herm, hermitian_part, is_nonzero, squared
 from cvx_mimo._core.problem import Problem
 from cvx_mimo._memory import require_memory
 
@@ -55,6 +55,12 @@ class Link(Stored):
         covariances, served = np.zeros(shape, self._W.dtype), self._W.any(axis=(-2, -1))
         covariances[served] = hermitian_part(self._W[served] @ herm(self._W[served]))
         return frozen(covariances)
+
+    @cached_property
+    def sent(self) -> Array:
+        """The power that the base station sends to each user, shaped like `rates`; with tones, its total."""
+        by_user = squared(self._W).sum(axis=(-2, -1))
+        return frozen(by_user.sum(axis=-2) if by_user.ndim > self.rates.ndim else by_user)
 
     def __repr__(self) -> str:
         if isinstance(self.value, np.ndarray):

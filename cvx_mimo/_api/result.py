@@ -13,7 +13,7 @@ from cvx_mimo._api.link import Link, link_fields
 from cvx_mimo._api.stored import Stored
 from cvx_mimo._core.arrays import Array, frozen
 from cvx_mimo._core.duality import downlink_precoders
-from cvx_mimo._core.problem import whitened
+from cvx_mimo._core.problem import Problem, whitened
 from cvx_mimo._core.rate import traces
 from cvx_mimo._core.solution import Solution, Status
 from cvx_mimo._core.streams import channel_gradient, uplink_rates
@@ -71,8 +71,13 @@ class Result(Stored):
 
     @cached_property
     def spent(self) -> Array:
-        """Each user's ``tr Q_k``."""
+        """Each user's ``tr Q_k``. On a downlink that is the dual uplink's power, and not what is `sent`."""
         return frozen(traces(self._blocks).copy())
+
+    @cached_property
+    def sent(self) -> Array:
+        """The power that gives each user its `rates`: the base station's, or on a real uplink the user's own."""
+        return self.downlink().sent if has_downlink(self._solution.problem) else self.spent
 
     @cached_property
     def rates(self) -> Array:
@@ -107,7 +112,7 @@ class Result(Stored):
             ((2, 1), 2.2615)
         """
         problem = self._solution.problem
-        if problem.caps is not None or problem.rows is not None:
+        if not has_downlink(problem):
             raise ValueError(NO_DOWNLINK)
         encoding = read_order(order, problem)
         return Link(*link_fields(problem, *downlink_precoders(problem.H, self._blocks, encoding), encoding))
@@ -123,6 +128,11 @@ class Result(Stored):
             f"Result({self.status}, value={self.value:.9g} nats ({self.bits:.6g} bits), "
             f"gap={self.upper_bound - self.value:.1e}, iterations={self.iterations})"
         )
+
+
+def has_downlink(problem: Problem) -> bool:
+    """Duality keeps only the total power. Any other limit on Q makes Q what is really sent."""
+    return problem.caps is None and problem.rows is None
 
 
 def result_of(solution: Solution, kind: type[Result] = Result) -> Result:

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from cvx_mimo._api.link import Link, link_fields
-from cvx_mimo._api.result import NO_DOWNLINK
+from cvx_mimo._api.result import NO_DOWNLINK, has_downlink
 from cvx_mimo._api.stored import Stored
 from cvx_mimo._core.arrays import Array, frozen
 from cvx_mimo._core.duality import downlink_precoders
@@ -65,8 +65,15 @@ class Schedule(Stored):
 
     @cached_property
     def spent(self) -> Array:
-        """Each user's ``tr Q_k``."""
+        """Each user's ``tr Q_k``. On a downlink that is the dual uplink's power, and not what is `sent`."""
         return frozen(traces(self._Q).copy())
+
+    @cached_property
+    def sent(self) -> Array:
+        """Each user's power on average over the slots: the base station's, or on a real uplink the user's own."""
+        if not has_downlink(self._problem):
+            return self.spent
+        return frozen(self.shares @ np.array([link.sent for link in self.downlink()]))
 
     def downlink(self) -> tuple[Link, ...]:
         """What the base station sends in each slot, with dirty-paper coding.
@@ -83,7 +90,7 @@ class Schedule(Stored):
             array([0.6931, 0.6931])
         """
         problem = self._problem
-        if problem.caps is not None:
+        if not has_downlink(problem):
             raise ValueError(NO_DOWNLINK)
         slots = len(self.orders)
         require_memory(slots * problem.H.nbytes, f"the downlink of {slots} slots", "use fewer users, tones or antennas")

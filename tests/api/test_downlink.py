@@ -60,3 +60,10 @@ def test_tones_have_a_link_each(rng):
 def test_bad_orders(rng, order, message):
     with pytest.raises(ValueError, match=f"order .*{message}"):
         cm.solve(gaussian(rng, 3, 1, 2), 1.0, weights=[1, 2, 3]).downlink(order)
+
+
+@pytest.mark.parametrize("tones", [False, True])
+def test_a_batch_says_what_is_sent_to_each_user(tones):
+    link = cm.solve_batch(cm.rayleigh(3, 2, 4, draws=3, rng=0)[:, None], [1.0], tones=tones).downlink()
+    traces = np.einsum("...aa->...", link.covariances).real
+    assert link.sent.shape == link.rates.shape and link.sent == approx(traces.sum(axis=-2) if tones else traces)
