@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from cvx_mimo._api.hints import PerUser
 from cvx_mimo._api.link import Link, link_fields
-from cvx_mimo._api.uncertified import warn_unless_optimal
+from cvx_mimo._api.uncertified import warn_uncertified
 from cvx_mimo._core.arrays import Array, frozen
 from cvx_mimo._core.solution import Status
 from cvx_mimo._inputs.channels import read_channels
@@ -95,6 +95,7 @@ def solve_downlink(
     max_iters = None if max_iters is None else count(max_iters, "max_iters", least=1)
     settings = read_settings(None, tol=tol, max_iters=max_iters, time_limit=time_limit, verbose=verbose)
     found = price_search.solve(problem, given, settings, solve_problem)
-    warn_unless_optimal("solve_downlink", found.status)
+    if found.status != "optimal":
+        warn_uncertified("solve_downlink", found.status)
     link = link_fields(problem, found.W, found.rates, problem.default_order)
     return LimitedLink(*link, found.status, found.upper_bound, frozen(found.prices), found.solves)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from cvx_mimo._api.hints import PerUser
 from cvx_mimo._api.schedule import Schedule, schedule_of
-from cvx_mimo._api.uncertified import warn_unless_optimal
+from cvx_mimo._api.uncertified import warn_uncertified
 from cvx_mimo._core.fairness import Mean
 from cvx_mimo._inputs.channels import read_channels
 from cvx_mimo._inputs.numbers import numeric, scalar
@@ -71,5 +71,6 @@ def fair_rates(
         raise ValueError("weights must be positive for at least one user")
     settings = read_settings(None, tol=tol, max_iters=max_iters, time_limit=time_limit, verbose=verbose)
     sharing = fairest.solve(problem, mean, settings)
-    warn_unless_optimal("fair_rates", sharing.status)
+    if sharing.status != "optimal":
+        warn_uncertified("fair_rates", sharing.status)
     return schedule_of(sharing, price_unit=sharing.proof.upper_bound / (sharing.upper_bound or 1.0))

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from cvx_mimo._api.hints import PerUser
 from cvx_mimo._api.result import Result, result_of
 from cvx_mimo._api.schedule import Schedule, schedule_of
-from cvx_mimo._api.uncertified import warn_unless_optimal
+from cvx_mimo._api.uncertified import warn_uncertified
 from cvx_mimo._inputs.channels import read_channels
 from cvx_mimo._inputs.numbers import scalar
 from cvx_mimo._inputs.problem import read_demands, read_problem, read_settings
@@ -79,8 +79,10 @@ def min_power(  # type: ignore[misc]
     settings = read_settings(None, tol=tol, max_iters=max_iters, time_limit=time_limit, verbose=verbose)
     if rates is None:
         found = least_power.solve(problem, scalar(sum_rate, "sum_rate"), settings)
-        warn_unless_optimal("min_power", found.status, DOUBT)
+        if found.status != "optimal":
+            warn_uncertified("min_power", found.status, DOUBT)
         return result_of(found)
     sharing = targets.solve(problem, read_demands(problem, rates, "rates"), settings)
-    warn_unless_optimal("min_power", sharing.status, DOUBT)
+    if sharing.status != "optimal":
+        warn_uncertified("min_power", sharing.status, DOUBT)
     return schedule_of(sharing, price_unit=sharing.proof.marginal)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from cvx_mimo._api.hints import PerUser
 from cvx_mimo._api.result import Result, result_of
-from cvx_mimo._api.uncertified import warn_unless_optimal
+from cvx_mimo._api.uncertified import warn_uncertified
 from cvx_mimo._inputs.channels import read_channels
 from cvx_mimo._inputs.problem import read_problem, read_settings
 from cvx_mimo._inputs.uplink import refuse_noise_at_the_users
@@ -73,7 +73,8 @@ def solve(
     problem = read_problem(channels, power, weights, user_power)
     settings = read_settings(channels, algorithm, tol, max_iters, time_limit, start, history, verbose, options)
     found = solve_problem(problem, settings)
-    warn_unless_optimal("solve", found.status)
+    if found.status != "optimal":
+        warn_uncertified("solve", found.status)
     return result_of(found)
 
 
@@ -121,5 +122,6 @@ def solve_tones(
     problem = read_problem(channels, power, weights, user_power)
     settings = read_settings(channels, algorithm, tol, max_iters, time_limit, start, history, verbose, options)
     found = solve_problem(problem, settings)
-    warn_unless_optimal("solve_tones", found.status)
+    if found.status != "optimal":
+        warn_uncertified("solve_tones", found.status)
     return result_of(found)

@@ -1,7 +1,9 @@
 """The warning that an answer has no proof, and the line of the user's program that it points at."""
 
 import inspect
+import os
 import warnings
+from types import FrameType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,7 +44,7 @@ class Caller(NamedTuple):
     def find(cls) -> "Caller":
         frame = inspect.currentframe()
         assert frame is not None
-        while frame.f_back is not None and f"{frame.f_globals.get('__name__')}.".startswith(_GO_BETWEENS):
+        while frame.f_back is not None and _is_go_between(frame):
             frame = frame.f_back
         return cls(frame.f_code.co_filename, frame.f_lineno, frame.f_globals)
 
@@ -52,9 +54,8 @@ class Caller(NamedTuple):
         warnings.warn_explicit(message, UncertifiedWarning, self.filename, self.line, module, already_shown)
 
 
-def warn_unless_optimal(call: str, status: str, doubt: str = "its answer is not proven to tol") -> None:
-    if status != "optimal":
-        Caller.find().warn(f"{call} ended as {status}, so {doubt}; {_ADVICE[status]}")
+def warn_uncertified(call: str, status: str, doubt: str = "its answer is not proven to tol") -> None:
+    Caller.find().warn(f"{call} ended as {status}, so {doubt}; {_ADVICE[status]}")
 
 
 def warn_of_unfinished(call: str, unfinished: Array, total: int) -> None:
@@ -63,3 +64,10 @@ def warn_of_unfinished(call: str, unfinished: Array, total: int) -> None:
         statuses, counts = np.unique(unfinished, return_counts=True)
         endings = [f"{count} as {status} ({_ADVICE[status]})" for status, count in zip(statuses, counts, strict=True)]
         Caller.find().warn(f"{call} ended short of tol on {unfinished.size} of {total} problems: {', '.join(endings)}")
+
+
+def _is_go_between(frame: FrameType) -> bool:
+    module = frame.f_globals.get("__name__")
+    if module is None:  # code that a compiler such as PyTorch's has generated has no file either
+        return not os.path.isfile(frame.f_code.co_filename)
+    return f"{module}.".startswith(_GO_BETWEENS)

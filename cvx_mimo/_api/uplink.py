@@ -12,7 +12,7 @@ from cvx_mimo._api.hints import PerUser
 from cvx_mimo._api.link import trimmed
 from cvx_mimo._api.result import Result, result_of
 from cvx_mimo._api.stored import Stored
-from cvx_mimo._api.uncertified import warn_unless_optimal
+from cvx_mimo._api.uncertified import warn_uncertified
 from cvx_mimo._core.arrays import Array, frozen
 from cvx_mimo._core.duality import uplink_filters
 from cvx_mimo._core.problem import whitened
@@ -132,7 +132,8 @@ def solve_uplink(
     problem = read_problem(channels, power, weights, user_power)
     settings = read_settings(None, tol=tol, max_iters=max_iters, time_limit=time_limit, verbose=verbose)
     found = solve_problem(problem, settings)
-    warn_unless_optimal("solve_uplink", found.status)
+    if found.status != "optimal":
+        warn_uncertified("solve_uplink", found.status)
     V, U = uplink_filters(problem.H, found.Q, problem.default_order)
     U = whitened(U, whitener)
     filters = (frozen(each if tones else each[0]) for each in (V, U))

@@ -85,6 +85,7 @@ def test_limits_of_zero_remove_directions():
     "options, statuses",
     [({"max_iters": 2}, ["iteration_limit"]), ({"tol": 1e-16, "max_iters": 60}, ["stalled", "iteration_limit"])],
 )
+@pytest.mark.filterwarnings("ignore::cvx_mimo.UncertifiedWarning")
 def test_an_open_gap_is_reported(options, statuses):
     link = cm.solve_downlink(H, antenna_power=1, **options)
     assert link.status in statuses

@@ -28,6 +28,7 @@ POWERS = np.array([0.0, 0.1, 1e4])
         {"time_limit": 0},
     ],
 )
+@pytest.mark.filterwarnings("ignore::cvx_mimo.UncertifiedWarning")
 def test_equals_a_loop(extras):
     batch = cm.solve_batch(H[:4, None], POWERS, noise=0.5, **extras)
     assert batch.Q.shape == (4, 3, 5, 2, 2) and batch.rates.shape == batch.spent.shape == (4, 3, 5)

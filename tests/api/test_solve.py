@@ -84,6 +84,7 @@ def test_nothing_to_gain_is_optimal(rng, gain, power):
     [({"max_iters": 0}, "iteration_limit"), ({"max_iters": 2}, "iteration_limit"), ({"time_limit": 0}, "time_limit"),
      ({"tol": 1e-17}, "stalled")],
 )  # fmt: skip
+@pytest.mark.filterwarnings("ignore::cvx_mimo.UncertifiedWarning")
 def test_a_cut_short_run_is_still_true(rng, limit, status, history):
     H = gaussian(rng, 50, 3, 6)
     result = cm.solve(H, 10.0, history=history, **limit)

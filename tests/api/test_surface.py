@@ -118,6 +118,7 @@ def test_a_region_that_is_cut_short_warns_and_is_still_true():
         assert rates @ weights <= cm.solve(H, 10.0, weights=weights).value <= bound
 
 
+@pytest.mark.filterwarnings("ignore::cvx_mimo.UncertifiedWarning")
 def test_a_search_for_the_least_power_that_is_cut_short_stays_below_it():
     short, whole = cm.min_power(H, sum_rate=5.0, max_iters=1), cm.min_power(H, sum_rate=5.0)
     assert 0 < short.power < whole.power and short.value < 5

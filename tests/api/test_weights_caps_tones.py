@@ -117,6 +117,7 @@ def test_scalar_tones_water_fill(rng):
 
 
 @pytest.mark.parametrize("max_iters", [0, 1])
+@pytest.mark.filterwarnings("ignore::cvx_mimo.UncertifiedWarning")
 def test_tones_cut_short_are_still_true(rng, max_iters):
     tones = gaussian(rng, 6, 9, 2, 3) * rng.random((6, 1, 1, 1))
     result = cm.solve_tones(tones, 5.0, max_iters=max_iters)

@@ -21,6 +21,7 @@ def start(rng):
 
 
 @pytest.mark.parametrize("name", PUBLISHED)
+@pytest.mark.filterwarnings("ignore::cvx_mimo.UncertifiedWarning")
 def test_step_for_step(name, start):
     steps = list(islice(getattr(definitions, name.replace("-", "_"))(H, POWER, start), 7))
     assert len(steps) == 7
@@ -31,6 +32,7 @@ def test_step_for_step(name, start):
 
 
 @pytest.mark.parametrize("options", [{}, {"sigma": 0.1, "beta": 0.7}, {"s": 30.0}, {"epsilon": 0.05}])
+@pytest.mark.filterwarnings("ignore::cvx_mimo.UncertifiedWarning")
 def test_the_papers_trials_and_its_own_stop(options):
     trials, uniform = [], np.tile(np.eye(2, dtype=complex) * POWER / 8, (4, 1, 1))
     steps = list(definitions.cgp_paper(H, POWER, uniform, trials=trials, **options))
@@ -39,6 +41,7 @@ def test_the_papers_trials_and_its_own_stop(options):
     assert approx(steps[-1], abs=1e-8) == result.Q
 
 
+@pytest.mark.filterwarnings("ignore::cvx_mimo.UncertifiedWarning")
 def test_the_hybrid_starts_from_zero():
     assert not cm.solve(H, POWER, algorithm="iwf-hybrid", max_iters=0).Q.any()
 
@@ -47,6 +50,7 @@ def test_the_hybrid_starts_from_zero():
 @pytest.mark.parametrize(
     "channels", [H, H.real, [H[0], H[1, :1], 0 * H[2]], H[:1]], ids=["complex", "real", "unequal", "one"]
 )
+@pytest.mark.filterwarnings("ignore::cvx_mimo.UncertifiedWarning")
 def test_limits_against_the_certified_optimum(name, channels):
     best = cm.solve(channels, POWER, tol=1e-12).value
     result = cm.solve(channels, POWER, algorithm=name, max_iters=1000, history=True)

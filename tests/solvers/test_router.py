@@ -67,6 +67,7 @@ def test_all_tones_at_once_finish_what_that_leaves(rng, monkeypatch):
     assert result.algorithm == "cgp" and result.iterations > 0
 
 
+@pytest.mark.filterwarnings("ignore::cvx_mimo.UncertifiedWarning")
 def test_a_solver_that_takes_over_is_named(rng, monkeypatch):
     H = gaussian(rng, 9, 2, 3)
     monkeypatch.setattr(compiled, "_is_crawling", lambda problem, run: run.iterations >= 2)
