@@ -142,6 +142,7 @@ def test_rayleigh_is_standard_circular():
 @pytest.mark.parametrize("shape", [(1, 20, 30), (1, 30, 20), (2, 64, 130), (3, 48, 40), (2, 4, 200)])
 @pytest.mark.parametrize("power", [1e-8, 0.1, 1e4, 1e10])
 @pytest.mark.parametrize("kind", ["complex", "real", "twins", "rank two"])
+@pytest.mark.filterwarnings("ignore::cvx_mimo.UncertifiedWarning")
 def test_large_users(rng, shape, power, kind):
     H = gaussian(rng, *shape)
     H = {"real": H.real, "twins": H[:1] + 1e-5 * H, "rank two": H[..., :2] @ H[0, :2]}.get(kind, H)
