@@ -18,16 +18,17 @@ from tqdm.auto import tqdm
 from cvx_mimo._api.link import Link
 from cvx_mimo._api.result import NO_DOWNLINK, Q_LEFT_OUT, Result, result_of
 from cvx_mimo._api.stored import Stored
+from cvx_mimo._api.uncertified import warn_of_unfinished
 from cvx_mimo._core.arrays import Array, frozen
 from cvx_mimo._core.duality import downlink_precoders
 from cvx_mimo._core.problem import whitened
-from cvx_mimo._core.solution import STATUSES
+from cvx_mimo._core.solution import STATUSES, Settings
 from cvx_mimo._core.stack import Solutions, Stack
 from cvx_mimo._core.streams import channel_gradient, uplink_rates
 from cvx_mimo._inputs.batches import check_draws, read_stack
 from cvx_mimo._inputs.numbers import count
 from cvx_mimo._inputs.problem import read_settings
-from cvx_mimo._inputs.uplink import warn_of_noise_at_the_users
+from cvx_mimo._inputs.uplink import refuse_noise_at_the_users
 from cvx_mimo._memory import require_memory
 from cvx_mimo._solvers.chunks import solve_in_chunks
 from cvx_mimo._solvers.router import route_stack
@@ -110,7 +111,7 @@ class Batch(Stored):
     @cached_property
     def gradient(self) -> Array:
         """The gradient of each value in its channels, ``(..., users, rx, tx)`` with any tones before the users."""
-        gradient = np.empty((*self._blocks.shape[:-1], self._stack.H.shape[-1]), self._blocks.dtype)
+        gradient = self._allocated("the gradient", self._stack.H.shape[-2:])
         for place, part, Q, order in self._parts():
             weights = None if part.weights is None else part.weights.repeat(part.H.shape[1], axis=0)
             slopes = channel_gradient(part.whitened_tones(), Q, order, weights)
@@ -124,12 +125,13 @@ class Batch(Stored):
             One `Link`, whose fields lead with the batch's axes.
 
         Raises:
-            ValueError: If the batch left Q out, or had `user_power` and so describes real uplinks.
+            ValueError: If the batch left Q out, or had `user_power` and so describes real uplinks; or if the precoders
+                would not fit in memory.
         """
         if self._stack.caps is not None:
             raise ValueError(NO_DOWNLINK)
         total, tones, users, rx, _ = self._blocks.shape
-        W = np.empty((total, tones, users, self._stack.H.shape[-1], rx), self._blocks.dtype)
+        W = self._allocated("the downlink", (self._stack.H.shape[-1], rx))
         rates, values, orders = np.empty((total, users)), np.empty(total), np.empty((total, users), int)
         for place, part, Q, order in self._parts():
             precoders, by_tone = downlink_precoders(part.whitened_tones(), Q, order)
@@ -174,6 +176,12 @@ class Batch(Stored):
         if not self._solutions.has_Q:
             raise ValueError(Q_LEFT_OUT)
         return self._solutions.Q
+
+    def _allocated(self, what: str, matrix: tuple[int, ...]) -> Array:
+        """Room for one matrix of this shape for each problem, tone and user."""
+        shape = (*self._blocks.shape[:3], *matrix)
+        require_memory(self._blocks.itemsize * math.prod(shape), f"{what} of this batch", "take a slice at a time")
+        return np.empty(shape, self._blocks.dtype)
 
     def _parts(self) -> Iterator[tuple[slice, Stack, Array, Array]]:
         """Some problems at a time: their flat positions, their stack, and Q and the order for each of their tones."""
@@ -232,7 +240,7 @@ def solve_batch(
         >>> batch, batch[7, 1].power
         (Batch(shape=(50, 3), 150 of 150 optimal), 10.0)
     """
-    warn_of_noise_at_the_users(noise_cov, user_power)
+    refuse_noise_at_the_users(noise_cov, user_power)
     settings = read_settings(None, algorithm, tol, max_iters, time_limit, options=options)
     workers = None if workers is None else count(workers, "workers", least=1)
     if executor is not None and not isinstance(executor, Executor):
@@ -240,6 +248,21 @@ def solve_batch(
             f"executor must be a concurrent.futures.Executor, such as Dask's client.get_executor(); got {executor!r}"
         )
     stack = read_stack(H, power, noise, noise_cov, weights, user_power, start, toned=tones)
+    batch, unfinished = solve_stack(stack, settings, keep_Q, workers, executor, progress, verbose)
+    warn_of_unfinished("solve_batch", unfinished, math.prod(batch.shape))
+    return batch
+
+
+def solve_stack(
+    stack: Stack,
+    settings: Settings,
+    keep_Q: bool,
+    workers: int | None = None,
+    executor: Executor | None = None,
+    progress: bool | None = False,
+    verbose: bool = False,
+) -> tuple[Batch, Array]:
+    """`solve_batch` once its arguments are read. In place of a warning, it returns each status that is not optimal."""
     route_stack(stack, settings)  # refuses an algorithm that cannot honour the problems
     total, rx = math.prod(stack.shape), stack.H.shape[-2]
     require_memory(BYTES_PER_PROBLEM * total, f"a batch of {total} problems", "split it")
@@ -261,7 +284,8 @@ def solve_batch(
             if verbose:
                 _show(solutions, place, stack.shape)
     kept_H = stack.H.copy() if keep_Q else np.zeros((*stack.H.shape[:-1], 0))
-    return Batch(stack._replace(H=kept_H, start=None), solutions, stack.shape)
+    unfinished = np.take(STATUSES, solutions.status[~solutions.is_optimal])
+    return Batch(stack._replace(H=kept_H, start=None), solutions, stack.shape), unfinished
 
 
 def _show(solutions: Solutions, place: slice, shape: tuple[int, ...]) -> None:

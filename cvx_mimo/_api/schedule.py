@@ -9,13 +9,14 @@ from functools import cached_property
 import numpy as np
 
 from cvx_mimo._api.link import Link, link_fields
-from cvx_mimo._api.result import NO_DOWNLINK
+from cvx_mimo._api.result import NO_DOWNLINK, has_downlink
 from cvx_mimo._api.stored import Stored
 from cvx_mimo._core.arrays import Array, frozen
 from cvx_mimo._core.duality import downlink_precoders
 from cvx_mimo._core.problem import Problem
 from cvx_mimo._core.rate import traces
 from cvx_mimo._core.solution import Sharing, Status
+from cvx_mimo._memory import require_memory
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,8 +65,15 @@ class Schedule(Stored):
 
     @cached_property
     def spent(self) -> Array:
-        """Each user's ``tr Q_k``."""
+        """Each user's ``tr Q_k``. On a downlink that is the dual uplink's power, and not what is `sent`."""
         return frozen(traces(self._Q).copy())
+
+    @cached_property
+    def sent(self) -> Array:
+        """Each user's power on average over the slots: the base station's, or on a real uplink the user's own."""
+        if not has_downlink(self._problem):
+            return self.spent
+        return frozen(self.shares @ np.array([link.sent for link in self.downlink()]))
 
     def downlink(self) -> tuple[Link, ...]:
         """What the base station sends in each slot, with dirty-paper coding.
@@ -74,7 +82,7 @@ class Schedule(Stored):
             A `Link` for each slot. Their rates, weighted by `shares`, sum to `rates`.
 
         Raises:
-            ValueError: If the problem had `user_power`, and so is a real uplink.
+            ValueError: If the problem had `user_power` and so is a real uplink, or the work would not fit in memory.
 
         Example:
             >>> schedule = cm.fair_rates([[[1.0]], [[1.0]]], 3.0)
@@ -82,8 +90,10 @@ class Schedule(Stored):
             array([0.6931, 0.6931])
         """
         problem = self._problem
-        if problem.caps is not None:
+        if not has_downlink(problem):
             raise ValueError(NO_DOWNLINK)
+        slots = len(self.orders)
+        require_memory(slots * problem.H.nbytes, f"the downlink of {slots} slots", "use fewer users, tones or antennas")
         designs = [downlink_precoders(problem.H, self._Q, order) for order in self.orders]
         return tuple(
             Link(*link_fields(problem, *each, order)) for each, order in zip(designs, self.orders, strict=True)

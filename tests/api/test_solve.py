@@ -84,6 +84,7 @@ def test_nothing_to_gain_is_optimal(rng, gain, power):
     [({"max_iters": 0}, "iteration_limit"), ({"max_iters": 2}, "iteration_limit"), ({"time_limit": 0}, "time_limit"),
      ({"tol": 1e-17}, "stalled")],
 )  # fmt: skip
+@pytest.mark.filterwarnings("ignore::cvx_mimo.UncertifiedWarning")
 def test_a_cut_short_run_is_still_true(rng, limit, status, history):
     H = gaussian(rng, 50, 3, 6)
     result = cm.solve(H, 10.0, history=history, **limit)
@@ -141,6 +142,7 @@ def test_rayleigh_is_standard_circular():
 @pytest.mark.parametrize("shape", [(1, 20, 30), (1, 30, 20), (2, 64, 130), (3, 48, 40), (2, 4, 200)])
 @pytest.mark.parametrize("power", [1e-8, 0.1, 1e4, 1e10])
 @pytest.mark.parametrize("kind", ["complex", "real", "twins", "rank two"])
+@pytest.mark.filterwarnings("ignore::cvx_mimo.UncertifiedWarning")
 def test_large_users(rng, shape, power, kind):
     H = gaussian(rng, *shape)
     H = {"real": H.real, "twins": H[:1] + 1e-5 * H, "rank two": H[..., :2] @ H[0, :2]}.get(kind, H)
