@@ -8,6 +8,7 @@ from cvx_mimo._api.fairness import fair_rates
 from cvx_mimo._api.least_power import min_power
 from cvx_mimo._api.linear import LocalLink, downlink_rates, rzf, wmmse, zero_forcing
 from cvx_mimo._api.link import Link
+from cvx_mimo._api.model_result import ModelResult
 from cvx_mimo._api.region import Region, capacity_region
 from cvx_mimo._api.result import Result
 from cvx_mimo._api.schedule import Schedule
@@ -32,6 +33,7 @@ __all__ = [
     "LimitedLink",
     "Link",
     "LocalLink",
+    "ModelResult",
     "RateRegion",
     "Region",
     "Report",

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvx_mimo._conic.cones.base import Pair
+from cvx_mimo._conic.cones.base import Direction, Pair
 from cvx_mimo._conic.newton import Newton
 from cvx_mimo._conic.product import Sparse
 from cvx_mimo._conic.program import Program
@@ -57,13 +57,16 @@ class Iterate(NamedTuple):
 
 
 class Step(NamedTuple):
-    """The changes of all pairs in their own scaling, of the free columns, and of τ and κ relatively."""
+    """A direction for each pair, the change of the free columns, and the relative changes of τ and κ."""
 
-    ds: Array
-    dz: Array
+    directions: list[Direction]
     free: Array
     tau: float
     kappa: float
+
+    @property
+    def fall(self) -> float:
+        return max(-self.tau, -self.kappa, *(direction.fall for direction in self.directions))
 
 
 def iterates(program: Program, squares: Sparse | None = None, seconds: float = np.inf) -> Iterator[Iterate]:
@@ -124,16 +127,22 @@ class _Point:
 
     def advanced(self) -> "_Point":
         self._linearise()
-        predicted = self._step(0.0, None)
-        reach = 1 / max(self._fastest_fall(predicted), 1)
-        centring = max((1 - reach) ** 3, LEAST_CENTRING)
-        step = self._step(centring, Step(*(reach * part for part in predicted)))
-        length = TO_BOUNDARY / max(self._fastest_fall(step), TO_BOUNDARY)
-        ds, dz, free, tau, kappa = (length * part for part in step)
-        pairs = [pair.moved(*own) for pair, own in zip(self._pairs, self._split(ds, dz), strict=True)]
-        return _Point(
-            self._form, self._newton, pairs, self._free + free, self._tau * (1 + tau), self._kappa * (1 + kappa)
-        )
+        product = self._tau * self._kappa
+        predicted = self._step(1.0, -self._level, -self._to_point, -product)
+        reach = 1 / max(predicted.fall, 1)
+        share = max((1 - reach) ** 3, LEAST_CENTRING)
+
+        mu, guesses = share * self.mu, zip(self._pairs, predicted.directions, strict=True)
+        centring = _joined([pair.centring(mu, guess, reach) for pair, guess in guesses])
+        f, w = self._right_sides(centring)
+        to_centring = np.concatenate(self._solve(f[:, None], w[:, None]))[:, 0]
+        for_kappa = mu - product * (1 + reach**2 * predicted.tau * predicted.kappa)
+        step = self._step(1 - share, centring, to_centring, for_kappa)
+
+        length = TO_BOUNDARY / max(step.fall, TO_BOUNDARY)
+        pairs = [pair.moved(direction, length) for pair, direction in zip(self._pairs, step.directions, strict=True)]
+        tau, kappa = self._tau * (1 + length * step.tau), self._kappa * (1 + length * step.kappa)
+        return _Point(self._form, self._newton, pairs, self._free + length * step.free, tau, kappa)
 
     def _linearise(self) -> None:
         """Factors Newton's system, and finds its responses to the residuals and to the point itself."""
@@ -150,44 +159,21 @@ class _Point:
     def _right_sides(self, centring: Array) -> tuple[Array, Array]:
         return np.concatenate([-centring[: self._owned], np.zeros(len(self._free))]), centring[self._owned :]
 
-    def _step(self, share: float, guess: Step | None) -> Step:
-        """Towards this `share` of the gap and of the residuals. Products of two changes are taken from `guess`."""
-        mu, kept, product = share * self.mu, 1 - share, self._tau * self._kappa
-        if guess is None:
-            centring, to_centring, for_kappa = -self._level, -self._to_point, -product
-        else:
-            guesses = zip(self._pairs, self._split(guess.ds, guess.dz), strict=True)
-            centring = _joined([pair.centring(mu, own) for pair, own in guesses])
-            f, w = self._right_sides(centring)
-            to_centring = np.concatenate(self._solve(f[:, None], w[:, None]))[:, 0]
-            for_kappa = mu - product * (1 + guess.tau * guess.kappa)
+    def _step(self, removed: float, centring: Array, to_centring: Array, for_kappa: float) -> Step:
+        """It takes away this share of the residuals. `for_kappa` is to τ κ what `centring` is to the pairs."""
+        product, owned, columns = self._tau * self._kappa, self._owned, len(self._y)
+        fixed, by_delta = to_centring + removed * self._to_residuals, self._to_residuals - 2 * self._to_point
+        wanted = for_kappa + self._level @ centring + removed * (self._gap + product) + self._residuals @ fixed
+        delta = float(wanted / (self._gap + product - self._residuals @ by_delta))
 
-        fixed, by_delta = to_centring + kept * self._to_residuals, self._to_residuals - 2 * self._to_point
-        whole_gap = self._gap + product
-        wanted = for_kappa + self._level @ centring + kept * whole_gap + self._residuals @ fixed
-        delta = float(wanted / (whole_gap - self._residuals @ by_delta))
-
-        remainder, owned, columns = fixed + delta * by_delta, self._owned, len(self._y)
-        dz = np.concatenate(
-            [centring[:owned] - remainder[:owned] - 2 * delta * self._level[:owned], remainder[columns:]]
-        )
-        dz += delta * self._scaled_duals
-        free = remainder[owned:columns] + delta * self._free
-        return Step(centring - dz, dz, free, delta, for_kappa / product - delta)
-
-    @property
-    def _scaled_duals(self) -> Array:
-        """``W⁻ᵀ z``, which differs from the level only where a dual has no barrier."""
-        return _joined([pair.level if pair.degree else pair.z for pair in self._pairs])
-
-    def _fastest_fall(self, step: Step) -> float:
-        falls = (pair.fastest_fall(*own) for pair, own in zip(self._pairs, self._split(step.ds, step.dz), strict=True))
-        return max(-step.tau, -step.kappa, *falls)
-
-    def _split(self, ds: Array, dz: Array) -> list[tuple[Array, Array]]:
-        return [
-            (part, other) for (_, part), (_, other) in zip(*(_parts(self._pairs, x) for x in (ds, dz)), strict=True)
-        ]
+        remainder = fixed + delta * by_delta
+        of_owners = centring[:owned] - remainder[:owned] - 2 * delta * self._level[:owned]
+        # ``W⁻ᵀ z`` is the level, except where a dual has no barrier.
+        duals = _joined([pair.level if pair.degree else pair.z for pair in self._pairs])
+        dz = np.concatenate([of_owners, remainder[columns:]]) + delta * duals
+        parts = zip(_parts(self._pairs, centring - dz), _parts(self._pairs, dz), strict=True)
+        directions = [pair.direction(own_ds, own_dz) for (pair, own_ds), (_, own_dz) in parts]
+        return Step(directions, remainder[owned:columns] + delta * self._free, delta, for_kappa / product - delta)
 
 
 def _size(pairs: Sequence[Pair]) -> int:

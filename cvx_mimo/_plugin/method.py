@@ -14,6 +14,7 @@ from cvx_mimo._api.hints import PerUser
 from cvx_mimo._api.model_result import ModelResult
 from cvx_mimo._api.result import Result, result_of
 from cvx_mimo._api.schedule import schedule_of
+from cvx_mimo._api.uncertified import Caller
 from cvx_mimo._api.wideband import WidebandResult
 from cvx_mimo._core.solution import Sharing
 from cvx_mimo._inputs.problem import read_settings
@@ -28,7 +29,7 @@ from cvx_mimo._plugin.models import STATUS, Model
 from cvx_mimo._plugin.outcome import Outcome
 from cvx_mimo._plugin.ratios import Ratios
 from cvx_mimo._plugin.solver_options import with_limits
-from cvx_mimo._plugin.sum_power_mac import SumPowerMAC, fixed_formulation
+from cvx_mimo._plugin.sum_power_mac import fixed_formulation
 from cvx_mimo._solvers.router import solve_problem
 
 
@@ -116,8 +117,7 @@ def cgp(
     compat.record(problem, outcome.status, value, stats, variables)
     if outcome.remark or outcome.status in (cp.USER_LIMIT, cp.OPTIMAL_INACCURATE):
         remark = outcome.remark or f"it stopped short of tol after {outcome.rounds} iterations"
-        caller = 4 if isinstance(problem, SumPowerMAC) else 3  # its own `solve` adds a frame
-        warnings.warn(f"cgp ended as {outcome.status}: {remark}", stacklevel=caller)
+        Caller.find().warn(f"cgp ended as {outcome.status}: {remark}")
     return value
 
 

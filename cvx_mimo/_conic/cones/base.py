@@ -4,7 +4,7 @@ An object stands for a batch of cones of one size. Vectors are ``(..., cones, si
 """
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -21,6 +21,18 @@ class Ties(NamedTuple):
     first: Array
     second: Array
     share: Array | float
+
+
+class Direction(Protocol):
+    @property
+    def fall(self) -> float:
+        """The reciprocal of the longest move along it that stays inside."""
+
+
+class VectorDirection(NamedTuple):
+    fall: float
+    ds: Array
+    dz: Array
 
 
 class Pair(Protocol):
@@ -42,14 +54,14 @@ class Pair(Protocol):
     def scale(self, ds: Array) -> Array:
         """``W ds``"""
 
-    def centring(self, mu: float, guess: tuple[Array, Array] | None) -> Array:
-        """Towards the central point for `mu`. Terms of second order are taken from the `guess` at the step."""
+    def direction(self, ds: Array, dz: Array) -> Direction:
+        """A step, in the form that the next two take."""
 
-    def fastest_fall(self, ds: Array, dz: Array) -> float:
-        """The reciprocal of the longest move along this step that stays inside."""
+    def centring(self, mu: float, guess: Any, length: float) -> Array:
+        """Towards the central point for `mu`. Terms of second order are those of this `length` of the `guess`."""
 
-    def moved(self, ds: Array, dz: Array) -> Self:
-        """After this step."""
+    def moved(self, direction: Any, length: float) -> Self:
+        """After this much of the step."""
 
 
 class OwningPair(Pair, Protocol):

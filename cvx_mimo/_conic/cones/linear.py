@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cvx_mimo._conic.cones.base import VectorDirection
 from cvx_mimo._core.arrays import Array
 
 
@@ -22,15 +23,15 @@ class NonnegativePair:
     def scale_dual(self, dz: Array) -> Array:
         return dz / self._weight
 
-    def centring(self, mu: float, guess: tuple[Array, Array] | None) -> Array:
-        second_order = 0.0 if guess is None else guess[0] * guess[1]
-        return (mu - second_order) / self.level - self.level
+    def direction(self, ds: Array, dz: Array) -> VectorDirection:
+        return VectorDirection(float(-(np.minimum(ds, dz) / self.level).min()), ds, dz)
 
-    def fastest_fall(self, ds: Array, dz: Array) -> float:
-        return float(-(np.minimum(ds, dz) / self.level).min())
+    def centring(self, mu: float, guess: VectorDirection, length: float) -> Array:
+        return (mu - length**2 * guess.ds * guess.dz) / self.level - self.level
 
-    def moved(self, ds: Array, dz: Array) -> "NonnegativePair":
-        return NonnegativePair(self.s + ds / self._weight, self.z + dz * self._weight)
+    def moved(self, direction: VectorDirection, length: float) -> "NonnegativePair":
+        _, ds, dz = direction
+        return NonnegativePair(self.s + length * ds / self._weight, self.z + length * dz * self._weight)
 
 
 class UnconfinedPair:
@@ -49,12 +50,12 @@ class UnconfinedPair:
     def scale(self, ds: Array) -> Array:
         return ds
 
-    def centring(self, mu: float, guess: tuple[Array, Array] | None) -> Array:
+    def direction(self, ds: Array, dz: Array) -> VectorDirection:
+        return VectorDirection(0.0, ds, dz)
+
+    def centring(self, mu: float, guess: VectorDirection, length: float) -> Array:
         return self.level
 
-    def fastest_fall(self, ds: Array, dz: Array) -> float:
-        return 0.0
-
-    def moved(self, ds: Array, dz: Array) -> "UnconfinedPair":
-        z = self.z + dz
+    def moved(self, direction: VectorDirection, length: float) -> "UnconfinedPair":
+        z = self.z + length * direction.dz
         return UnconfinedPair(self.s if self.is_equality else -z, z, self.is_equality)

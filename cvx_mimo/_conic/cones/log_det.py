@@ -21,7 +21,7 @@ import numpy as np
 from cvx_mimo._conic.cones.base import Cone, Ties
 from cvx_mimo._conic.cones.semidefinite import Semidefinite
 from cvx_mimo._conic.scaled_pair import ScaledPair
-from cvx_mimo._core.arrays import Array, herm, squared
+from cvx_mimo._core.arrays import Array, herm
 
 BEND_RANGE = (0.3, 3.0)
 """How far the cone's curvature may take r or p from its linear forecast. Anything more goes into the residual."""
@@ -82,6 +82,15 @@ class Scalars(NamedTuple):
     p: Array
 
 
+class LogDetDirection(NamedTuple):
+    """The changes of the `Scalars`; X and Y of `ScaledPair`; and the eigenvalues of the relative changes of S and Z."""
+
+    fall: float
+    scalars: Array
+    steps: Array
+    growths: Array
+
+
 class LogDetPair:
     """Its scaled coordinates are the primal ones above, with dr and dv weighted like any inequality."""
 
@@ -93,8 +102,7 @@ class LogDetPair:
         self._r_weight, self._v_weight = np.sqrt(nu / r), np.sqrt(p / v)
         self._inverse_levels, self._diagonal = 1 / levels, 2 + cone.matrix.diagonal
         self._inverse_sigma = (nu * v)[:, None] / levels**2
-        self._log_sigma = -np.log(self._inverse_sigma).sum(axis=1)
-        self._delta = self._inverse_sigma.sum(axis=1) - n + self._log_sigma
+        self._delta = (self._inverse_sigma - 1 - np.log(self._inverse_sigma)).sum(axis=1)
         self._rate = np.log(levels / v[:, None]).sum(axis=1) + 2 * np.linalg.slogdet(matrices.R)[1]
 
         w = p + nu * (self._rate + self._inverse_sigma.sum(axis=1) - 2 * n)
@@ -113,53 +121,42 @@ class LogDetPair:
         scaled[..., self._diagonal] -= (nu * dv)[..., None] * self._inverse_levels
         return scaled
 
-    def centring(self, mu: float, guess: tuple[Array, Array] | None) -> Array:
-        r, v, nu, p = self._scalars
-        for_r, for_v = mu - r * nu, mu * (1 + self._inverse_sigma.sum(axis=1)) - v * p
-        target, product = nu * v + mu, None
-        if guess is not None:
-            change, steps = self._changes(*guess)
-            # To second order, r falls short of its tangent by v/2 times the squared relative change of S / v.
-            bend = v / 2 * squared(self._relative_change(steps[0], change.v / v)).sum(axis=(1, 2))
-            for_r, for_v = for_r - change.r * change.nu + nu * bend, for_v - change.v * change.p
-            target, product = target + change.nu * change.v, steps[0] @ steps[1]
-        for_matrix = self._matrices.centring(target[:, None], product)
-        return self._joined(for_r / self.level[:, 0], for_v / self.level[:, 1], for_matrix)
-
-    def fastest_fall(self, ds: Array, dz: Array) -> float:
-        change, steps = self._changes(ds, dz)
-        of_scalars = -(np.array(change) / np.array(self._scalars)).min()
-        return max(float(of_scalars), self._matrices.fastest_fall(steps))
-
-    def moved(self, ds: Array, dz: Array) -> "LogDetPair":
-        change, steps = self._changes(ds, dz)
-        r, v, nu, p = np.array(self._scalars) + np.array(change)
-        matrices = self._matrices.moved(*steps)
-
-        # r and q fall short of their tangents by these. Sums of small terms keep the digits that a difference loses.
-        growths = np.array([change.v / self._scalars.v, change.nu / self._scalars.nu])
-        relative = np.linalg.eigvalsh(self._relative_change(steps, growths)) / (1 + growths[..., None])
-        r_loss, q_loss = np.array([v, nu]) * (relative - np.log1p(relative)).sum(axis=2)
-        excess = (nu * v)[:, None] / matrices.levels**2 - 1
-        delta = (excess - np.log1p(excess)).sum(axis=1)
-
-        low, high = BEND_RANGE
-        r = np.maximum(r - r_loss, low * r)
-        p = np.clip(p - q_loss - nu * (delta - self._delta), low * p, high * p)
-        return LogDetPair(self._cone, Scalars(r, v, nu, p), matrices)
-
-    def _changes(self, ds: Array, dz: Array) -> tuple[Scalars, Array]:
-        """Of the scalars; and of S and Z, in the scaling of Nesterov and Todd."""
+    def direction(self, ds: Array, dz: Array) -> LogDetDirection:
+        _, v, nu, _ = self._scalars
         r_weight, v_weight = self._r_weight, self._v_weight
         change = Scalars(r=ds[:, 0] / r_weight, v=ds[:, 1] / v_weight, nu=dz[:, 0] * r_weight, p=dz[:, 1] * v_weight)
         steps = np.array([ds, dz])
-        shifts = np.array([self._scalars.nu * change.v, self._scalars.v * change.nu])
-        steps[..., self._diagonal] += shifts[..., None] * self._inverse_levels
-        return change, self._cone.matrix.unpack(steps[..., 2:])
+        steps[..., self._diagonal] += np.array([nu * change.v, v * change.nu])[..., None] * self._inverse_levels
+        steps, scalars = self._cone.matrix.unpack(steps[..., 2:]), np.array(change)
+        growths = np.linalg.eigvalsh(self._matrices.relative(steps))
+        return LogDetDirection(-min(growths.min(), (scalars / np.array(self._scalars)).min()), scalars, steps, growths)
 
-    def _relative_change(self, step: Array, growth: Array) -> Array:
-        """Of a matrix over a scalar, which grows by this share."""
-        return self._matrices.relative(step) - growth[..., None, None] * np.eye(self._cone.side)
+    def centring(self, mu: float, guess: LogDetDirection, length: float) -> Array:
+        (r, v, nu, p), change = self._scalars, Scalars(*(length * guess.scalars))
+        # To second order, r falls short of its tangent by v/2 times the squared relative change of S / v.
+        bend = v / 2 * ((length * guess.growths[0] - (change.v / v)[:, None]) ** 2).sum(axis=1)
+        for_r = mu - r * nu - change.r * change.nu + nu * bend
+        for_v = mu * (1 + self._inverse_sigma.sum(axis=1)) - v * p - change.v * change.p
+        target = nu * v + mu + change.nu * change.v
+        for_matrix = self._matrices.centring(target[:, None], length**2 * (guess.steps[0] @ guess.steps[1]))
+        return self._joined(for_r / self.level[:, 0], for_v / self.level[:, 1], for_matrix)
+
+    def moved(self, direction: LogDetDirection, length: float) -> "LogDetPair":
+        before = np.array(self._scalars)
+        r, v, nu, p = after = before + length * direction.scalars
+        matrices = self._matrices.moved(*(length * direction.steps))
+
+        # r and q fall short of their tangents by these. Sums of small terms keep the digits that a difference loses.
+        of_divisors = (length * direction.scalars / before)[1:3, :, None]
+        growths = (length * direction.growths - of_divisors) / (1 + of_divisors)
+        r_loss, q_loss = after[1:3] * (growths - np.log1p(growths)).sum(axis=2)
+        inverse_sigma = (nu * v)[:, None] / matrices.levels**2
+        delta = (inverse_sigma - 1 - np.log(inverse_sigma)).sum(axis=1)
+
+        low, high = BEND_RANGE
+        r = np.maximum(r - r_loss, low * r)
+        p = np.minimum(np.maximum(p - q_loss - nu * (delta - self._delta), low * p), high * p)
+        return LogDetPair(self._cone, Scalars(r, v, nu, p), matrices)
 
     def _joined(self, first: Array, second: Array, matrix: Array) -> Array:
         rows = np.empty((*matrix.shape[:-2], self._cone.size))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cvx_mimo._conic.cones.base import VectorDirection
 from cvx_mimo._conic.cones.power import Power
 from cvx_mimo._core.arrays import Array
 
@@ -21,7 +22,10 @@ class SecondOrder(Power):
 
 
 class SecondOrderPair:
-    """Nesterov and Todd's scaling, in the coordinates ``(t, x, w)``. W is a hyperbolic rotation times a number."""
+    """Nesterov and Todd's scaling, in the coordinates ``(t, x, w)``. W is a hyperbolic rotation times a number.
+
+    It stretches one direction and shrinks another. As for a semidefinite cone, each is made a coordinate.
+    """
 
     def __init__(self, primal: Array, dual: Array) -> None:
         self._primal, self._dual, self.degree = primal, dual, len(primal)
@@ -31,28 +35,43 @@ class SecondOrderPair:
         cosh = 1 + (primal * dual).sum(axis=1, keepdims=True) / (primal_radius * dual_radius)
         self._axis = middle / np.sqrt(2 * cosh)
         self._factor, self._radius = np.sqrt(dual_radius / primal_radius), np.sqrt(primal_radius * dual_radius)
-        self.level = self._factor * _rotated(self._axis, primal)
+        self._level = self._factor * _rotated(self._axis, primal)
+        mirror = self._axis.copy()  # its reflection takes the axis's tail to the first of those coordinates
+        mirror[:, 0] = 0
+        mirror[:, 1] += np.copysign(np.linalg.norm(mirror, axis=1) + 1e-100, mirror[:, 1])
+        self._mirror = mirror / np.linalg.norm(mirror, axis=1, keepdims=True)
+        self.level = self._along_axes(self._level)
 
     def scale(self, ds: Array) -> Array:
-        return self._factor * _rotated(self._axis, _sum_and_difference(ds, 0.5))
+        scaled = self._factor * _sum_and_difference(self._mirrored(_sum_and_difference(ds, 0.5)), np.sqrt(0.5))
+        stretch = (self._axis[:, 0] + np.linalg.norm(self._axis[:, 1:], axis=1)) ** -np.sign(self._mirror[:, 1])
+        scaled[..., 0] *= stretch
+        scaled[..., 1] /= stretch
+        return scaled
 
-    def centring(self, mu: float, guess: tuple[Array, Array] | None) -> Array:
+    def direction(self, ds: Array, dz: Array) -> VectorDirection:
+        steps = self._mirrored(_sum_and_difference(np.array([ds, dz]), np.sqrt(0.5)))
+        relative = _rotated(_reflected(self._level) / self._radius, steps) / self._radius
+        return VectorDirection(float((np.linalg.norm(relative[..., 1:], axis=-1) - relative[..., 0]).max()), *steps)
+
+    def centring(self, mu: float, guess: VectorDirection, length: float) -> Array:
         """Solves ``level ∘ result = μ e − level ∘ level − ds ∘ dz`` in the cone's Jordan product."""
-        level = self.level
-        wanted = np.zeros_like(level) if guess is None else -_jordan_product(*guess)
+        level, wanted = self._level, -(length**2) * _jordan_product(guess.ds, guess.dz)
         wanted[:, 0] += mu
         first = (_reflected(level) * wanted).sum(axis=1, keepdims=True) / self._radius**2
         result = (wanted - first * level) / level[:, :1]
         result[:, :1] = first
-        return result - level
+        return self._along_axes(result - level)
 
-    def fastest_fall(self, ds: Array, dz: Array) -> float:
-        steps = _rotated(_reflected(self.level) / self._radius, np.array([ds, dz])) / self._radius
-        return float((np.linalg.norm(steps[..., 1:], axis=-1) - steps[..., 0]).max())
+    def moved(self, direction: VectorDirection, length: float) -> "SecondOrderPair":
+        primal = self._primal + length / self._factor * _rotated(_reflected(self._axis), direction.ds)
+        return SecondOrderPair(primal, self._dual + length * self._factor * _rotated(self._axis, direction.dz))
 
-    def moved(self, ds: Array, dz: Array) -> "SecondOrderPair":
-        primal = self._primal + _rotated(_reflected(self._axis), ds) / self._factor
-        return SecondOrderPair(primal, self._dual + self._factor * _rotated(self._axis, dz))
+    def _mirrored(self, x: Array) -> Array:
+        return x - 2 * self._mirror * (self._mirror * x).sum(axis=-1, keepdims=True)
+
+    def _along_axes(self, x: Array) -> Array:
+        return _sum_and_difference(self._mirrored(x), np.sqrt(0.5))
 
 
 def _sum_and_difference(x: Array, factor: float) -> Array:

@@ -1,6 +1,6 @@
 """The cone of positive semidefinite matrices, real or Hermitian."""
 
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,10 @@ class Semidefinite(Cone):
 
     def unpack(self, x: Array) -> Array:
         return unpack(x, self.side, self.is_complex)
+
+    def congruent(self, M: Array, x: Array) -> Array:
+        """``M X Mᴴ`` for each matrix X."""
+        return self.pack(M @ self.unpack(x) @ herm(M))
 
     def ties(self) -> Ties:
         rows, columns = places(self.side, self.is_complex)
@@ -53,30 +57,39 @@ class Semidefinite(Cone):
 
 
 class SemidefinitePair:
-    """``S Z = μ I`` on the central path, and W takes dS to ``R⁻¹ dS R⁻ᴴ``."""
+    """``S Z = μ I`` on the central path, and W takes dS to ``R⁻¹ dS R⁻ᴴ``, in R's own singular vectors.
+
+    Near the optimum W stretches some directions and shrinks others. In that basis each is a coordinate, so the rounding
+    errors of the long ones stay out of the short ones. Without it, Newton's system fails near a gap of 1e-7.
+    """
 
     def __init__(self, cone: Semidefinite, matrices: ScaledPair) -> None:
-        self._cone, self.matrices, self.degree = cone, matrices, cone.count * cone.side
-        self.s, self.z = cone.pack(matrices.S), cone.pack(matrices.Z)
-
-    @cached_property
-    def level(self) -> Array:  # type: ignore[override]
-        return self._cone.pack(self.matrices.diagonal)
+        self._cone, self._matrices, self.degree = cone, matrices, cone.count * cone.side
+        self._basis = np.linalg.eigh(herm(matrices.R) @ matrices.R)[1]
+        self._basis_h = herm(self._basis)
+        self._R, self._inverse = matrices.R @ self._basis, self._basis_h @ matrices.inverse
+        level = (self._basis_h * matrices.levels[:, None, :]) @ self._basis
+        self.s, self.z, self.level = cone.pack(np.array([matrices.S, matrices.Z, level]))
 
     def scale(self, ds: Array) -> Array:
-        inverse = self.matrices.inverse
-        return self._cone.pack(inverse @ self._cone.unpack(ds) @ herm(inverse))
+        return self._cone.congruent(self._inverse, ds)
 
     def scale_dual(self, dz: Array) -> Array:
-        R = self.matrices.R
-        return self._cone.pack(herm(R) @ self._cone.unpack(dz) @ R)
+        return self._cone.congruent(herm(self._R), dz)
 
-    def centring(self, mu: float, guess: tuple[Array, Array] | None) -> Array:
-        second_order = None if guess is None else np.matmul(*self._cone.unpack(np.array(guess)))
-        return self._cone.pack(self.matrices.centring(mu, second_order))
+    def direction(self, ds: Array, dz: Array) -> "SemidefiniteDirection":
+        steps = self._basis @ self._cone.unpack(np.array([ds, dz])) @ self._basis_h
+        return SemidefiniteDirection(self._matrices.fastest_fall(steps), steps)
 
-    def fastest_fall(self, ds: Array, dz: Array) -> float:
-        return self.matrices.fastest_fall(self._cone.unpack(np.array([ds, dz])))
+    def centring(self, mu: float, guess: "SemidefiniteDirection", length: float) -> Array:
+        wanted = self._matrices.centring(mu, length**2 * (guess.steps[0] @ guess.steps[1]))
+        return self._cone.pack(self._basis_h @ wanted @ self._basis)
 
-    def moved(self, ds: Array, dz: Array) -> "SemidefinitePair":
-        return SemidefinitePair(self._cone, self.matrices.moved(*self._cone.unpack(np.array([ds, dz]))))
+    def moved(self, direction: "SemidefiniteDirection", length: float) -> "SemidefinitePair":
+        return SemidefinitePair(self._cone, self._matrices.moved(*(length * direction.steps)))
+
+
+class SemidefiniteDirection(NamedTuple):
+    fall: float
+    steps: Array
+    """X and Y of `ScaledPair`."""
