@@ -10,6 +10,7 @@ from typing import Any
 from cvx_mimo._commands import inspect, solve, sweep
 from cvx_mimo._commands.arguments import parser
 from cvx_mimo._io.loading import UnclearError
+from cvx_mimo._io.sources import printable
 
 __all__ = ["main"]
 
@@ -32,7 +33,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
-        return _fail(str(error).replace("max_bytes", "--max-bytes") or "out of memory", 2)
+        return _fail(
+            str(error).replace("max_bytes", "--max-bytes").replace("columns=", "--columns") or "out of memory", 2
+        )
     except FloatingPointError as error:
         return _fail(str(error), 1)
     except KeyboardInterrupt:
@@ -44,5 +47,5 @@ def _warn(message: Warning | str, *place: Any, **unused: Any) -> None:
 
 
 def _fail(message: str, code: int) -> int:
-    print(f"cvx-mimo: {message}", file=sys.stderr)
+    print("cvx-mimo:", "\n".join(map(printable, message.split("\n"))), file=sys.stderr)
     return code

@@ -35,9 +35,12 @@ def run(args: argparse.Namespace, entries: Entries) -> bool:
     with redirect_stdout(sys.stderr):
         links = [solve_downlink(H, args.power, **given) for H in entries]
     columns = entries.columns | output.columns_of(links, FIELDS)
+    rates = entries.shaped([link.rates for link in links], 1)
+    if args.weights:
+        columns = output.with_plain_sum(columns, rates)
     arrays = {}
     if output.holds_arrays(args):
         prices = [link.prices[args.power is not None :] for link in links]
         arrays = designs.downlink(entries, links, args.tones) | {"antenna_prices": entries.shaped(prices, 1)}
-    output.report(args, columns, output.formats(columns), arrays, entries.shaped([link.rates for link in links], 1))
+    output.report(args, columns, output.formats(columns), arrays, rates)
     return bool(np.all(columns["status"] == "optimal"))

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import sys
 import warnings
 from importlib.metadata import version
 from pathlib import Path
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from cvx_mimo._io.loading import MAX_BYTES, load_channels
+from cvx_mimo._io.sources import printable
 from cvx_mimo._solvers.router import ALGORITHMS
 
 SUSPICIOUS_SNR = 1e-3
@@ -38,7 +40,12 @@ def parser() -> argparse.ArgumentParser:
     solve.add_argument("file", type=Path)
     _add_level(solve, "power", "the total power")
     _add_shared(solve)
-    solve.add_argument("--noise-cov", type=Path, metavar="FILE", help="a noise covariance for all users, or for each")
+    solve.add_argument(
+        "--noise-cov",
+        type=Path,
+        metavar="FILE",
+        help="a noise covariance for all users, or for each; with --user-power, the base station's",
+    )
     solve.add_argument("--weights", type=float, nargs="+", metavar="W", help="one for each user")
     solve.add_argument("--user-power", type=float, nargs="+", metavar="P", help="a cap for all users, or for each")
     solve.add_argument("--antenna-power", type=float, nargs="+", metavar="P", help="a limit for all antennas, or each")
@@ -92,6 +99,7 @@ def _add_shared(command: argparse.ArgumentParser) -> None:
     _add_level(command, "noise", "the noise power (default: 1), for all users or for each", nargs="+")
     command.add_argument("--variable", nargs="+", metavar="NAME", help="the array, or its real and imaginary parts")
     command.add_argument("--axes", help='the names of its axes, such as "rx tx user"')
+    command.add_argument("--columns", nargs="+", metavar="NAME", help="the columns of a table that are the channel")
     command.add_argument("--conjugate", action="store_true", help="conjugate the stored channels")
     _add_size_and_json(command)
     command.add_argument("--out", type=Path, metavar="FILE", help="write .npz, .mat or .csv")
@@ -152,10 +160,33 @@ def solver_options(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def stored_channels(args: argparse.Namespace) -> Any:
-    variable = one_or_each(args.variable)
-    return load_channels(
-        args.file, variable=variable, axes=args.axes, conjugate=args.conjugate, max_bytes=args.max_bytes
+    """Says what it read, since wrong axes give a problem that solves just as well."""
+    H = load_channels(
+        args.file,
+        variable=one_or_each(args.variable),
+        axes=args.axes,
+        columns=args.columns,
+        conjugate=args.conjugate,
+        max_bytes=args.max_bytes,
     )
+    print(f"cvx-mimo: read {printable(str(args.file))}: {_described(H)}", file=sys.stderr)
+    return H
+
+
+def _described(H: Any) -> str:
+    parts = H if isinstance(H, tuple) else [H]
+    users = len(H) if isinstance(H, tuple) else H.shape[-3]
+    antennas = " or ".join(map(str, sorted({part.shape[-2] for part in parts})))
+    facts = [
+        f"{users} user{'s' * (users != 1)} with {antennas} antenna{'s' * (antennas != '1')}",
+        f"{parts[0].shape[-1]} at the base station",
+        "complex" if any(np.iscomplexobj(part) and part.imag.any() for part in parts) else "real",
+    ]
+    if parts[0].ndim > 3:
+        facts.append(f"leading axes {' x '.join(map(str, H.shape[:-3]))}")
+    if not any(part.any() for part in parts):
+        facts.append("and every channel is zero")
+    return ", ".join(facts)
 
 
 def check_noise(args: argparse.Namespace, users: int) -> None:

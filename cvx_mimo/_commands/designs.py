@@ -35,6 +35,8 @@ def uplink(entries: Entries, Q: Array, encoding: Array | None = None) -> dict[st
         V[rows], U[rows] = uplink_filters(part.whitened_tones(), blocks[rows], orders[place].repeat(tones, axis=0))
     if len(noises := np.unique(entries.noise_of_one["noise"])) == 1:
         U /= np.sqrt(noises[0])  # so that it applies to the received signal as it is
+    if entries.whitener is not None:
+        U = entries.whitener @ U.reshape(-1, tones, users, tx, rx)
     return {
         "uplink_precoders": V.reshape(Q.shape),
         "uplink_receivers": U.reshape(*Q.shape[:-2], tx, rx),

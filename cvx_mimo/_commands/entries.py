@@ -12,6 +12,7 @@ from cvx_mimo._core.arrays import Array
 from cvx_mimo._core.stack import Stack
 from cvx_mimo._inputs.batches import read_stack
 from cvx_mimo._inputs.draws import read_draws
+from cvx_mimo._inputs.uplink import read_uplink
 
 
 class Entries:
@@ -32,9 +33,23 @@ class Entries:
         self.count = math.prod(self.shape)
         self.users: int = len(H) if isinstance(H, tuple) else H.shape[-3]
         self.rx: int = max(map(len, H)) if isinstance(H, tuple) else H.shape[-2]
+        self.tx: int = H[0].shape[-1]
         self.indices = [self._chosen + index for index in np.ndindex(self.shape)]
         arguments.check_noise(args, self.users)
-        self._noise_cov = args.noise_cov and side_files.read_noise_cov(args.noise_cov, self.users, self.rx)
+
+        self._noise_cov: Any = None
+        self.whitener: Array | None = None
+        """N^(-1/2) for the base station's noise covariance N, which `H` then includes: ``(tones, 1, tx, tx)``."""
+        if args.noise_cov and args.noise:
+            raise ValueError("give --noise or --noise-cov, not both")
+        if args.noise_cov and args.user_power:
+            self._whiten_at_the_base_station()
+        elif args.noise_cov:
+            expected = (
+                f"one matrix {(self.rx, self.rx)} for all users, or one for each: (users, rx, rx), "
+                f"(rx, rx, users) or cells, for {self.users} users"
+            )
+            self._noise_cov = side_files.read_noise_cov(args.noise_cov, self.users, self.rx, expected)
 
     def __iter__(self) -> Iterator[Any]:
         """Each entry's channels."""
@@ -43,6 +58,13 @@ class Entries:
     @property
     def is_ragged(self) -> bool:
         return isinstance(self.H, tuple)
+
+    @property
+    def design_bytes(self) -> int:
+        """Of the largest array that holds a matrix for each user of each entry."""
+        is_complex = self._args.noise_cov or self.is_ragged or np.iscomplexobj(self.H)
+        matrices = self.count * math.prod(self._tones) * self.users
+        return matrices * self.rx * max(self.rx, self.tx) * (16 if is_complex else 8)
 
     @property
     def columns(self) -> dict[str, Array]:
@@ -77,6 +99,21 @@ class Entries:
         """One array with the leading axes, from a part for each entry or from one part for all."""
         array = np.array(parts)
         return array.reshape(self.shape + array.shape[array.ndim - own_axes :])
+
+    def _whiten_at_the_base_station(self) -> None:
+        """As `solve_uplink` does. Done once here, it holds for batches, schedules, plots and checks alike."""
+        tones = math.prod(self._tones)
+        expected = (
+            f"the base station's covariance {(self.tx, self.tx)} under --user-power, or with --tones one for each"
+        )
+        noise_cov = side_files.read_noise_cov(self._args.noise_cov, tones, self.tx, expected)
+        any_channel = np.ones((tones, 1, self.tx, 1))  # the whitener does not depend on it
+        _, whitener = read_uplink(any_channel, 1.0, noise_cov, toned=True)
+        self.whitener = whitener
+        if self.is_ragged:
+            self.H = tuple(h @ whitener[0, 0] for h in self.H)
+        else:
+            self.H = self.H @ (whitener if self._tones else whitener[0])
 
     def _noise(self, before_users: tuple[int, ...]) -> dict[str, Any]:
         noise_cov = self._noise_cov

@@ -1,4 +1,4 @@
-"""Prints and writes what a subcommand found. A file appears whole or not at all."""
+"""Prints and writes what a subcommand found."""
 
 import argparse
 import csv
@@ -6,7 +6,6 @@ import io
 import json
 import math
 import os
-import uuid
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any
@@ -14,6 +13,7 @@ from typing import IO, Any
 import numpy as np
 import scipy.io
 
+from cvx_mimo._commands.whole_files import write_whole
 from cvx_mimo._core.arrays import Array
 from cvx_mimo._extras import require
 from cvx_mimo._table import format_table
@@ -21,6 +21,8 @@ from cvx_mimo._table import format_table
 FORMAT_VERSION = 1
 UNITS = "nats and bits are per channel use; powers are linear, in the unit of the noise, unless their name ends in _db"
 SUFFIXES = {"out": (".npz", ".mat", ".csv"), "plot": (".png", ".pdf", ".svg")}
+MAX_MATLAB_BYTES = 2**31  # for one variable, before version 7.3
+WEIGHTED = {"nats": "weighted_nats", "bits": "weighted_bits"}
 
 
 def check_targets(args: argparse.Namespace) -> None:
@@ -30,7 +32,9 @@ def check_targets(args: argparse.Namespace) -> None:
             continue
         if path.suffix.lower() not in suffixes:
             raise ValueError(f"--{flag} must end in one of {', '.join(suffixes)}; got {path}")
-        if not os.access(path.parent, os.W_OK) or not path.parent.is_dir() or path.is_dir():
+        target = Path(os.path.realpath(path))
+        is_special = os.path.lexists(target) and not target.is_file()
+        if is_special or not target.parent.is_dir() or not os.access(target.parent, os.W_OK):
             raise ValueError(f"--{flag} {path} cannot be written: it needs a file's name in a writable folder")
         for what, source in {"channels": args.file, "noise": getattr(args, "noise_cov", None)}.items():
             if path.exists() and source is not None and source.exists() and path.samefile(source):
@@ -39,6 +43,21 @@ def check_targets(args: argparse.Namespace) -> None:
             raise ValueError(f"--{flag} {path} exists; pass --force to overwrite it")
     if args.plot:
         require("matplotlib", "plots", "--plot")
+
+
+def check_size(args: argparse.Namespace, largest_array: int) -> None:
+    if args.out and args.out.suffix.lower() == ".mat" and largest_array >= MAX_MATLAB_BYTES:
+        raise ValueError(
+            f"--out {args.out} may need an array of {largest_array / 2**30:.3g} GiB, "
+            f"and .mat holds under {MAX_MATLAB_BYTES / 2**30:.3g} GiB in each; write .npz or .csv"
+        )
+
+
+def with_plain_sum(columns: Mapping[str, Array], rates: Array) -> dict[str, Array]:
+    """What the users get, beside the weighted sum."""
+    items = list(columns.items())
+    items.insert(list(columns).index("bits") + 1, ("sum_bits", np.ravel(rates.sum(axis=-1)) / math.log(2)))
+    return dict(items)
 
 
 def columns_of(answers: Sequence[Any], fields: Mapping[str, str]) -> dict[str, Array]:
@@ -82,7 +101,7 @@ def report(
             ".mat": lambda file: scipy.io.savemat(file, _for_matlab(fields), oned_as="column"),
             ".csv": lambda file: file.write(_as_csv([_flat(row) | header for row in rows]).encode()),
         }
-        _write(args.out, writers[args.out.suffix.lower()], args.force)
+        write_whole(args.out, writers[args.out.suffix.lower()], args.force)
     if args.json:
         print(json.dumps(header | {"rows": [{name: _or_none(x) for name, x in row.items()} for row in rows]}, indent=1))
     else:
@@ -90,27 +109,14 @@ def report(
             ["-" if _or_none(x) is None else format(x, form) for x in columns[name].tolist()]
             for name, form in shown.items()
         ]
-        print(format_table(list(shown), list(zip(*cells, strict=True))))
+        headings = [WEIGHTED.get(name, name) if "sum_bits" in shown else name for name in shown]
+        print(format_table(headings, list(zip(*cells, strict=True))))
 
 
 def save_plot(args: argparse.Namespace, draw: Callable[[Any], Any]) -> None:
     figure = require("matplotlib.figure", "plots", "--plot").Figure(figsize=(6.4, 4.2), layout="constrained")
     draw(figure.add_subplot())
-    _write(args.plot, lambda file: figure.savefig(file, format=args.plot.suffix[1:].lower(), dpi=120), args.force)
-
-
-def _write(path: Path, write: Callable[[IO[bytes]], Any], overwrite: bool) -> None:
-    draft = path.with_name(f".{uuid.uuid4().hex}.part")
-    try:
-        with draft.open("xb") as file:
-            write(file)
-            file.flush()
-            os.fsync(file.fileno())
-        if not overwrite and os.path.lexists(path):
-            raise ValueError(f"{path} appeared during the run; pass --force to overwrite it")
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    write_whole(args.plot, lambda file: figure.savefig(file, format=args.plot.suffix[1:].lower(), dpi=120), args.force)
 
 
 def _or_none(value: Any) -> Any:

@@ -8,9 +8,10 @@ import numpy as np
 from cvx_mimo._commands.output import FORMAT_VERSION
 from cvx_mimo._core.arrays import Array, herm
 from cvx_mimo._inputs.numbers import HERMITIAN_TOLERANCE
-from cvx_mimo._io.contents import Cells, Numbers, entries
+from cvx_mimo._io.contents import Cells, Numbers, Table, entries
 from cvx_mimo._io.loading import MAX_BYTES
 from cvx_mimo._io.sources import Source, opened
+from cvx_mimo._io.tables import read_table
 
 
 def read_start(path: Path, shapes: list[tuple[int, ...]]) -> Array:
@@ -27,8 +28,8 @@ def read_start(path: Path, shapes: list[tuple[int, ...]]) -> Array:
     return Q
 
 
-def read_noise_cov(path: Path, users: int, rx: int) -> Array | list[Array]:
-    """``(users, rx, rx)``; or a list, from cells of unequal size."""
+def read_noise_cov(path: Path, count: int, side: int, expected: str) -> Array | list[Array]:
+    """``(count, side, side)``; or a list, from cells of unequal size. `expected` says in words whose they are."""
     with opened(path, MAX_BYTES) as source:
         names = ["noise_cov"] if "noise_cov" in source.variables else source.arrays() or list(source.listed())
         if len(names) != 1:
@@ -36,19 +37,16 @@ def read_noise_cov(path: Path, users: int, rx: int) -> Array | list[Array]:
         stored = _read(source, names[0], "--noise-cov")
     if isinstance(stored, list):
         return np.array(stored) if len({matrix.shape for matrix in stored}) == 1 else stored
-    if rx == 1 and stored.squeeze().shape in ((), (users,)):
-        return np.broadcast_to(stored.reshape(-1, 1, 1), (users, 1, 1))
-    if stored.shape == (rx, rx):
-        return np.broadcast_to(stored, (users, rx, rx))
-    if stored.shape == (rx, rx, users) and not (users == rx and _is_hermitian(stored)):
+    if side == 1 and stored.squeeze().shape in ((), (count,)):
+        return np.broadcast_to(stored.reshape(-1, 1, 1), (count, 1, 1))
+    if stored.shape == (side, side):
+        return np.broadcast_to(stored, (count, side, side))
+    if stored.shape == (side, side, count) and not (count == side and _is_hermitian(stored)):
         # If both readings of a cube are Hermitian, they are the same array.
         return np.moveaxis(stored, 2, 0)
-    if stored.shape == (users, rx, rx):
+    if stored.shape == (count, side, side):
         return stored
-    raise ValueError(
-        f"--noise-cov must hold one matrix {(rx, rx)} for all users, or one for each: (users, rx, rx), "
-        f"(rx, rx, users) or cells, for {users} users; got {stored.shape}"
-    )
+    raise ValueError(f"--noise-cov must hold {expected}; got {stored.shape}")
 
 
 def _is_hermitian(matrices: Array) -> bool:
@@ -58,8 +56,11 @@ def _is_hermitian(matrices: Array) -> bool:
 def _read(source: Source, name: str, flag: str) -> Any:
     """An array, or a list of them from cells."""
     node = source.variables[name]
+    if isinstance(node, Table):
+        with source.reading():
+            return read_table(node, ["row", "column"])
     leaves: list[Any] = node.items if isinstance(node, Cells) else [node]
     if not all(isinstance(leaf, Numbers) for leaf in leaves) or 16 * entries(node) > MAX_BYTES:
-        raise ValueError(f"{flag} needs numbers in {name}, at most {MAX_BYTES} bytes of them, but {source.listing()}")
+        raise ValueError(f"{flag} needs at most {MAX_BYTES} bytes of numbers in {name!r}, but {source.listing()}")
     with source.reading():
         return [leaf.read() for leaf in leaves] if isinstance(node, Cells) else node.read()

@@ -42,6 +42,8 @@ def run(args: argparse.Namespace) -> bool:
     output.check_targets(args)
     entries = Entries(args)
     _refuse_conflicts(args, entries)
+    slots = entries.users if _wants_schedule(args) else 1  # at most
+    output.check_size(args, slots * entries.design_bytes)
     power = args.power or sum(args.user_power or args.antenna_power or [0])
     arguments.warn_if_noise_was_forgotten(args, entries.H, power)
     is_batch = not (entries.is_ragged or args.tones or args.verbose or args.plot)
@@ -59,8 +61,10 @@ def run(args: argparse.Namespace) -> bool:
         problem = _problem(args) | entries.noise_of_one
         each = zip(entries, entries.indices, columns["nats"], strict=True)
         columns["agrees"] = np.array([_validate(args, H, index, problem, nats) for H, index, nats in each])
+    rates = entries.shaped([answer.rates for answer in answers], 1) if _needs_rates(args) else None
+    if args.weights and rates is not None:
+        columns = output.with_plain_sum(columns, rates)
     shown = {name: form for name, form in output.formats(columns).items() if name not in ("marginal_nats", "power")}
-    rates = entries.shaped([answer.rates for answer in answers], 1) if args.out or args.json else None
     output.report(args, columns, shown, _design(args, entries, answers) if output.holds_arrays(args) else {}, rates)
     if args.plot:
         _plot(args, next(iter(entries)), answers[0], entries.noise_of_one)
@@ -69,6 +73,10 @@ def run(args: argparse.Namespace) -> bool:
 
 def _wants_schedule(args: argparse.Namespace) -> bool:
     return args.fair is not None or args.rates is not None
+
+
+def _needs_rates(args: argparse.Namespace) -> bool:
+    return bool(args.out or args.json or args.weights)
 
 
 def _refuse_conflicts(args: argparse.Namespace, entries: Entries) -> None:
@@ -92,7 +100,7 @@ def _problem(args: argparse.Namespace) -> dict[str, Any]:
 
 def _solve_all(args: argparse.Namespace, entries: Entries) -> Batch:
     given = _problem(args) | entries.noise_of_all | arguments.solver_options(args)
-    keep_Q = bool(args.out or args.json)
+    keep_Q = _needs_rates(args)
     return solve_batch(entries.H, args.power, start=entries.start(), workers=args.workers, keep_Q=keep_Q, **given)
 
 

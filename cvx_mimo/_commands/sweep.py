@@ -24,6 +24,7 @@ def run(args: argparse.Namespace) -> bool:
     H = read_channels(given).H if isinstance(given, tuple) else given
     arguments.warn_if_noise_was_forgotten(args, H, float(np.median(powers)))
     arguments.check_noise(args, H.shape[1])
+    output.check_size(args, 8 * len(H) * len(powers))
     noise = arguments.noise_for(args, 2)
     batch = solve_batch(
         H[:, None], powers, noise=noise, keep_Q=False, workers=args.workers, **arguments.solver_options(args)
@@ -66,8 +67,8 @@ def _powers(args: argparse.Namespace) -> Array:
 def _draws(args: argparse.Namespace) -> Array | tuple[Array, ...]:
     """A tuple is one draw of users with unequal antennas."""
     if args.rayleigh:
-        if args.variable or args.axes or args.conjugate:
-            raise ValueError("--variable, --axes and --conjugate are for a file, not for --rayleigh")
+        if args.variable or args.axes or args.columns or args.conjugate:
+            raise ValueError("--variable, --axes, --columns and --conjugate are for a file, not for --rayleigh")
         return rayleigh(
             *args.rayleigh, draws=1000 if args.draws is None else args.draws, rng=count(args.seed or 0, "--seed")
         )

@@ -2,15 +2,30 @@
 
 import math
 import re
+import struct
+import tokenize
+import zipfile
+import zlib
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+import scipy.io
 
 from cvx_mimo._core.arrays import Array
+from cvx_mimo._io.text_cells import Row
 
 MAX_DEPTH = 16
-PART_WORDS = [("real", "imag"), ("real", "imaginary"), ("real", "img"), ("re", "im"), ("r", "i"), ("i", "q")]
+MAX_HEADINGS = 40
+PART_WORDS = [
+    ("real", "imag"), ("real", "imaginary"), ("real", "img"), ("re", "im"), ("r", "i"), ("i", "q"),
+    ("inphase", "quadrature"),
+]  # fmt: skip
+# Each library has its own errors for bytes that it cannot decode.
+DECODING_ERRORS = (
+    EOFError, OSError, ValueError, TypeError, IndexError, KeyError, SyntaxError, RuntimeError, OverflowError,
+    struct.error, tokenize.TokenError, zipfile.BadZipFile, zlib.error, scipy.io.matlab.MatReadError,
+)  # fmt: skip
 LONE_PART = re.compile(r"(^|_)(real|imag)($|_)|_(re|im)$", re.IGNORECASE)
 
 
@@ -29,13 +44,37 @@ class Cells(NamedTuple):
     items: list["Node"]
 
 
+class Table(NamedTuple):
+    """The cells of a text file. The header and the rows have one length."""
+
+    header: list[str] | None
+    rows: list[Row]
+    delimiter: str
+    ends_cleanly: bool
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.rows), len(self.rows[0].cells)
+
+
 class Other(NamedTuple):
-    """Anything that cannot be a channel."""
+    """Anything that cannot be read as a channel."""
 
     why: str
+    may_be_channels: bool = False
+    """If so, no other variable passes for the file's only array."""
 
 
-Node: TypeAlias = Numbers | Cells | Other | dict[str, "Node"]
+Node: TypeAlias = Numbers | Cells | Table | Other | dict[str, "Node"]
+
+
+def member(open_it: Callable[[], Node]) -> Node:
+    """One that cannot be decoded does not spoil the others."""
+    try:
+        return open_it()
+    except DECODING_ERRORS as error:
+        cause = str(error).partition("\n")[0]
+        return Other(f"not readable ({cause})", may_be_channels=True)
 
 
 def cells(shape: tuple[int, ...], items: list[Node]) -> Node:
@@ -148,7 +187,9 @@ def entries(node: Node) -> int:
 def is_array(node: Node | Part) -> bool:
     if isinstance(node, Cells):
         return any(map(is_array, node.items))
-    return isinstance(node, Numbers) and entries(node) > 1
+    if isinstance(node, Other):
+        return node.may_be_channels
+    return isinstance(node, Table) or (isinstance(node, Numbers) and entries(node) > 1)
 
 
 def describe(node: Node | Part) -> str:
@@ -156,6 +197,12 @@ def describe(node: Node | Part) -> str:
         return f"one part of {node.whole or 'a complex array whose other part is missing'}"
     if isinstance(node, Numbers):
         return f"{node.shape} {node.note}".strip() if node.shape else "a number"
+    if isinstance(node, Table):
+        if node.header is None:
+            return "{} rows of {} columns, with no header".format(*node.shape)
+        return f"{len(node.rows)} rows under the header {', '.join(node.header[:MAX_HEADINGS])}" + (
+            ", ..." * (len(node.header) > MAX_HEADINGS)
+        )
     if isinstance(node, Cells):
         kinds = list(dict.fromkeys(map(describe, node.items)))
         return f"{' x '.join(map(str, node.shape))} cells of {', '.join(kinds[:3])}{', ...' * (len(kinds) > 3)}"

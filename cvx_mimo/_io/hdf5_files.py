@@ -5,11 +5,12 @@ A writer that stores columns first leaves its axes reversed. Where the file show
 
 import math
 import re
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from cvx_mimo._io.contents import MAX_DEPTH, Node, Other, cells, numbers
+from cvx_mimo._io.contents import MAX_DEPTH, Node, Other, cells, member, numbers
 
 MAX_OBJECTS = 200_000
 OCTAVE_MARK = "OCTAVE_NEW_FORMAT"
@@ -23,17 +24,25 @@ class Hdf5:
         self._is_column_major = kind != "HDF5"
 
     def fields(self, group: Any, depth: int = 0) -> dict[str, Node]:
-        names = [name for name in group if not (self.kind == "MATLAB 7.3" and name.startswith("#"))]
-        return {name: self._node(self._member(group, name), depth + 1) for name in names}
+        fields = {}
+        for name in group:
+            text = name if isinstance(name, str) else name.decode(errors="backslashreplace")
+            if not (self.kind == "MATLAB 7.3" and text.startswith("#")):
+                fields[text] = member(partial(self._field, group, name, depth + 1))
+        return fields
 
-    def _member(self, group: Any, name: str) -> Any:
+    def _field(self, group: Any, name: str | bytes, depth: int) -> Node:
+        return self._node(self._member(group, name), depth)
+
+    def _member(self, group: Any, name: str | bytes) -> Any:
         """None for a link."""
-        return group[name] if isinstance(group.get(name, getlink=True), self._h5py.HardLink) else None
+        link = group.id.links.get_info(name.encode() if isinstance(name, str) else name)
+        return group[name] if link.type == self._h5py.h5l.TYPE_HARD else None
 
     def _node(self, item: Any, depth: int) -> Node:
         self._visited += 1
         if self._visited > MAX_OBJECTS:
-            raise OSError(f"it holds more than {MAX_OBJECTS} objects")
+            return Other(f"beyond the first {MAX_OBJECTS} objects", may_be_channels=True)
         if item is None:
             return Other("a link, which is not followed")
         if depth > MAX_DEPTH:
@@ -55,7 +64,12 @@ class Hdf5:
         shape = item.shape[::-1] if reverse else item.shape
 
         def read() -> Any:
-            return np.asarray(item[()]).T if reverse else np.asarray(item[()])
+            try:
+                array = np.asarray(item[()])
+            except OSError:
+                self._require_filters(item)
+                raise
+            return array.T if reverse else array
 
         if self._h5py.check_ref_dtype(item.dtype) is self._h5py.Reference:
             if item.size > MAX_OBJECTS:
@@ -63,6 +77,16 @@ class Hdf5:
             items = [self._node(self._file[ref], depth + 1) if ref else Other("empty") for ref in read().flat]
             return cells(shape, items)
         return Other("text") if item.dtype.kind == "O" else numbers(shape, item.dtype, read)
+
+    def _require_filters(self, item: Any) -> None:
+        pipeline = item.id.get_create_plist()
+        for place in range(pipeline.get_nfilters()):
+            code = pipeline.get_filter(place)[0]
+            if not self._h5py.h5z.filter_avail(code):
+                raise ImportError(
+                    f"{item.name!r} in {self._file.filename} needs the plugin for HDF5's compression filter {code}: "
+                    "install hdf5plugin, and import it first or set HDF5_PLUGIN_PATH to its hdf5plugin.PLUGIN_PATH"
+                )
 
     def _octave_variable(self, group: Any, depth: int) -> Node:
         """Octave stores each variable as a group, with its type and its value."""

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import math
 import os
-import re
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -16,24 +14,25 @@ from numpy.typing import ArrayLike
 from cvx_mimo._core.arrays import Array
 from cvx_mimo._inputs.numbers import numeric, scalar
 from cvx_mimo._io.axes import arrange, read_axes
-from cvx_mimo._io.contents import Cells, Numbers, Part, cells, combined, describe, entries, numbers
-from cvx_mimo._io.sources import Source, opened
-from cvx_mimo._io.suggestions import Suggestion, example, likeliest
+from cvx_mimo._io.contents import Cells, Numbers, Part, Table, cells, combined, describe, entries, numbers
+from cvx_mimo._io.sources import Source, opened, printable
+from cvx_mimo._io.suggestions import MEANINGS, Suggestion, suggest
+from cvx_mimo._io.tables import read_table
 
 MAX_BYTES = 2**31
 
 
 class UnclearError(ValueError):
-    """The caller must say more. The suggestion shows how; by default it is for the likeliest variable."""
+    """The caller must say more. The suggestion shows how."""
 
     def __init__(self, problem: str, source: Source, suggestion: Suggestion | None = None) -> None:
-        self.problem, self.explanation = problem, f"{problem}\n{source.listing()}"
-        self.suggestion = suggestion or likeliest(source)
-        names, axes = self.suggestion or (("NAME",), "user rx tx")
-        variable = names if len(names) > 1 else names[0]
-        arguments = variable if source.kind == "memory" else f"{source.name!r}, variable={variable!r}"
-        call = f"cm.load_channels({arguments}, axes={axes!r})"
-        super().__init__(f"{self.explanation}\nPut the axis names in your data's own order, as in: {call}")
+        self.explanation = f"{printable(problem)}\n{source.listing()}"
+        self.suggestion = names, axes = suggestion or suggest(source)
+        arguments = ["array" if source.kind == "memory" else repr(source.name)]
+        if names and source.kind != "memory":
+            arguments.append(f"variable={names if len(names) > 1 else names[0]!r}")
+        call = f"cm.load_channels({', '.join(arguments)}, axes={axes!r})"
+        super().__init__(f"{self.explanation}\nIn {call}, name each axis: {MEANINGS}.")
 
     def __reduce__(self) -> tuple[Any, ...]:
         return ValueError, self.args
@@ -44,6 +43,7 @@ def load_channels(
     *,
     variable: str | tuple[str, str] | None = None,
     axes: str | None = None,
+    columns: Sequence[str] | None = None,
     conjugate: bool = False,
     max_bytes: float = MAX_BYTES,
 ) -> Array | tuple[Array, ...]:
@@ -55,9 +55,11 @@ def load_channels(
             names of a real and an imaginary part.
         axes: A name for each axis, in the order in which the file's author sees them, such as ``"rx tx user"``.
             Without ``rx``, users have one antenna; without ``user``, there is one user, or one in each cell.
-            A repeated name merges its axes, ``complex`` holds a real and an imaginary part, and any other name is a
-            leading axis of the result. Only two things need no `axes`: ``H`` in an ``.npz``, and cells of
-            equal-shaped ``(rx, tx)`` matrices.
+            A repeated name merges its axes, and ``complex`` holds a real and an imaginary part. ``draw``, ``time``,
+            ``tone`` and their kin are leading axes of the result, as is any other name beside all of ``user``, ``rx``
+            and ``tx``. A long table has a column for each name. Only a list of ``(rx, tx)`` matrices needs no `axes`.
+        columns: The headings of the columns that hold a table's channels, in the order to read them. Without a header,
+            columns count from ``"0"``.
         conjugate: Conjugate every entry, for channels stored as the h of ``hᴴx``.
         max_bytes: A variable that would take more memory than this, as complex doubles, is refused unread.
 
@@ -65,10 +67,10 @@ def load_channels(
         A new array in double precision; or a tuple of matrices, for cells of users with unequal antennas.
 
     Raises:
-        ValueError: If the file is damaged or too large, or `variable` and `axes` do not say enough. The message then
-            lists what the file holds.
-        OSError: If the file cannot be opened.
-        ImportError: If an HDF5 file needs h5py, and that is not installed.
+        ValueError: If the file is damaged or too large, or `variable`, `axes` and `columns` do not say enough. The
+            message then lists what the file holds, or names the column.
+        OSError: If the file cannot be opened, or is locked.
+        ImportError: If an HDF5 file needs h5py or a compression plugin, and that is not installed.
 
     Example:
         >>> cm.load_channels(np.ones((8, 3, 100)), axes="tx user draw").shape
@@ -76,13 +78,15 @@ def load_channels(
     """
     names = None if axes is None else read_axes(axes)
     max_bytes = math.inf if max_bytes == math.inf else scalar(max_bytes, "max_bytes", positive=True)
+    if isinstance(columns, str) or (columns is not None and not len(columns)):
+        raise ValueError(f'columns must be a list of headings, such as ["h1", "h2"]; got {columns!r}')
     if isinstance(source, str | os.PathLike):
         with opened(Path(source), max_bytes) as file:
-            H = _read(file, variable, names, max_bytes)
+            H = _read(file, variable, names, columns, max_bytes)
     elif variable is not None:
         raise ValueError("variable chooses within a file, but source is an array")
     else:
-        H = _read(Source("the source", "memory", {"array": _in_memory(source)}), "array", names, math.inf)
+        H = _read(Source("the source", "memory", {"array": _in_memory(source)}), "array", names, columns, math.inf)
     if conjugate:
         return tuple(h.conj() for h in H) if isinstance(H, tuple) else H.conj()
     return H
@@ -107,7 +111,7 @@ def _choose(source: Source, variable: Any) -> tuple[str, Any]:
             raise UnclearError(f"variable {variable} must name two real arrays of one shape.", source)
         return variable[0], whole
     if variable is None:
-        found = ["H"] if source.kind in (".npz", ".npy", "text") and "H" in variables else source.arrays()
+        found = ["H"] if source.kind in (".npz", ".npy") and "H" in variables else source.arrays()
         if len(found) != 1:
             raise UnclearError("Say which variable holds the channels.", source)
         variable = found[0]
@@ -116,40 +120,42 @@ def _choose(source: Source, variable: Any) -> tuple[str, Any]:
     name = variable if variable in variables else variable.strip("/").replace("/", ".")
     if name not in variables and (inside := [key for key in source.arrays() if key.startswith(name + ".")]):
         name = inside[0] if len(inside) == 1 else name
-    if source.kind == "Octave HDF5" and name not in variables and re.search(r"\.value\b", name):
-        return name, _as_stored(source, name)
     if name not in variables:
         raise UnclearError(f"There is no array called {variable}.", source)
     return name, variables[name]
 
 
-def _as_stored(source: Source, dataset: str) -> Numbers:
-    """Programs that name one of Octave's datasets by its path in the file expect the axes as h5py shows them."""
-    name = re.sub(r"\.value\b", "", dataset)
-    if not isinstance(node := source.variables.get(name), Numbers):
-        raise UnclearError(f"There is no array called {dataset}.", source)
-    warnings.warn(f"{dataset} has Octave's axes in reverse; choose {name} for their own order", stacklevel=5)
-    return node._replace(shape=node.shape[::-1], read=lambda: node.read().T)
-
-
-def _read(source: Source, variable: Any, names: list[str] | None, max_bytes: float) -> Any:
+def _read(
+    source: Source, variable: Any, names: list[str] | None, columns: Sequence[str] | None, max_bytes: float
+) -> Any:
     name, node = _choose(source, variable)
+    if not isinstance(node, Table):
+        if columns is not None:
+            raise ValueError(f"columns= chooses within a text table, but {source.name} is not one")
+        given = tuple(variable) if isinstance(variable, tuple | list) else (name,)
+        return _read_array(source, given, node, names, max_bytes)
+    if names is None:
+        raise UnclearError("Say what the table's axes are; they are never guessed.", source)
+    with source.reading():
+        array = read_table(node, names, None if columns is None else list(map(str, columns)))
+    return arrange(array, names)
+
+
+def _read_array(source: Source, variable: tuple[str, ...], node: Any, names: list[str] | None, max_bytes: float) -> Any:
+    name = printable(variable[0])
     leaves: list[Any] = node.items if isinstance(node, Cells) else [node]
     if not all(isinstance(leaf, Numbers) and entries(leaf) for leaf in leaves):
         raise UnclearError(f"{name} cannot be the channels: it is {describe(node)}.", source)
     if (size := 16 * entries(node)) > max_bytes:
         raise ValueError(f"{name} in {source.name} declares {size:.3g} bytes, more than max_bytes = {max_bytes:.3g}")
 
-    shown = example(tuple(variable) if isinstance(variable, tuple | list) else (name,), node, source.is_column_major)
+    shown = suggest(source, variable, node)
     shapes, outer = {leaf.shape for leaf in leaves}, len(node.shape) if isinstance(node, Cells) else 0
     inner = max(map(len, shapes))
     if names is None:
-        if outer == 1 and len(shapes) == 1 and inner == 2:
-            names = ["rx", "tx"]
-        elif not outer and source.kind == ".npz" and name == "H" and inner >= 3:
-            names = [*(f"axis{n}" for n in range(inner - 3)), "user", "rx", "tx"]
-        else:
+        if not (source.kind == "memory" and outer == 1 and len(shapes) == 1 and inner == 2):
             raise UnclearError(f"Say what the axes of {name} are; they are never guessed.", source, shown)
+        names = ["rx", "tx"]
     if outer == 1 and "user" not in names and (len(names) != inner + 1 or names[0] in ("rx", "tx")):
         names = ["user", *names]
     # MATLAB and Octave drop trailing axes of length 1.

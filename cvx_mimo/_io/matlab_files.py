@@ -10,7 +10,7 @@ import scipy.io
 import scipy.sparse
 
 from cvx_mimo._core.arrays import Array
-from cvx_mimo._io.contents import MAX_DEPTH, Node, Numbers, Other, cells, numbers
+from cvx_mimo._io.contents import MAX_DEPTH, Node, Numbers, Other, cells, member, numbers
 from cvx_mimo._io.matlab_headers import headers
 
 
@@ -23,11 +23,13 @@ def open_matlab(path: Path, max_bytes: float) -> dict[str, Node]:
         if kind not in ("numbers", "cell", "struct"):
             fields[name] = Other(f"not numbers but {kind}")
         elif max(size, 0 if kind == "numbers" else 8 * math.prod(shape)) > max_bytes:
-            fields[name] = Other(f"{shape} {kind}, larger than max_bytes = {max_bytes:.3g} allows")
+            fields[name] = Other(
+                f"{shape} {kind}, larger than max_bytes = {max_bytes:.3g} allows", may_be_channels=True
+            )
         elif kind == "numbers":
             fields[name] = Numbers(shape, partial(_dense, path, name), "", partial(bool, is_complex))
         else:
-            fields[name], max_bytes = _container(path, name), max_bytes - size
+            fields[name], max_bytes = member(partial(_container, path, name)), max_bytes - size
     return fields
 
 
@@ -52,11 +54,7 @@ def _dense(path: Path, name: str) -> Array:
 
 
 def _container(path: Path, name: str) -> Node:
-    """One that SciPy cannot decode does not spoil the others."""
-    try:
-        return _node(_load(path, name), 0)
-    except (TypeError, ValueError) as error:
-        return Other(f"a cell or struct that cannot be decoded ({error})")
+    return _node(_load(path, name), 0)
 
 
 def _node(value: Any, depth: int) -> Node:

@@ -9,7 +9,7 @@ from typing import IO
 import numpy as np
 
 from cvx_mimo._core.arrays import Array
-from cvx_mimo._io.contents import Node, numbers
+from cvx_mimo._io.contents import Node, member, numbers
 
 
 def open_npy(path: Path) -> dict[str, Node]:
@@ -17,8 +17,8 @@ def open_npy(path: Path) -> dict[str, Node]:
 
 
 def open_npz(archive: zipfile.ZipFile) -> dict[str, Node]:
-    members = [name for name in archive.namelist() if name.endswith(".npy")]
-    return {name.removesuffix(".npy"): _array(partial(archive.open, name)) for name in members}
+    names = [name for name in archive.namelist() if name.endswith(".npy")]
+    return {name.removesuffix(".npy"): member(partial(_array, partial(archive.open, name))) for name in names}
 
 
 def _array(opener: Callable[[], IO[bytes]]) -> Node:

@@ -2,33 +2,31 @@
 
 import errno
 import os
-import struct
-import tokenize
+import re
 import zipfile
-import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import scipy.io
-
 from cvx_mimo._extras import require
-from cvx_mimo._io.contents import Node, Numbers, catalogue, describe, is_array
+from cvx_mimo._io.contents import DECODING_ERRORS, Node, catalogue, describe, is_array
 from cvx_mimo._io.foreign_files import ForeignError, refuse_foreign
 from cvx_mimo._io.hdf5_files import Hdf5
 from cvx_mimo._io.matlab_files import open_matlab
 from cvx_mimo._io.numpy_files import open_npy, open_npz
 from cvx_mimo._io.text_cells import TextError
-from cvx_mimo._io.text_files import parse_text
+from cvx_mimo._io.text_files import open_text
 
 HDF5 = b"\x89HDF\r\n\x1a\n"
 TEXT_EXPANSION = 16  # the memory that parsing takes, for a byte of text
 MAX_LISTED = 40
-DAMAGE = (
-    EOFError, OSError, ValueError, TypeError, IndexError, KeyError, SyntaxError, RuntimeError, MemoryError,
-    OverflowError, struct.error, tokenize.TokenError, zipfile.BadZipFile, zlib.error, scipy.io.matlab.MatReadError,
-)  # fmt: skip
+CELL = re.compile(r"\[\d+\]")
+
+
+def printable(text: str) -> str:
+    """A name from a file could hold a terminal's control codes."""
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
 
 
 class Source(NamedTuple):
@@ -42,7 +40,7 @@ class Source(NamedTuple):
 
     def listed(self) -> dict[str, str]:
         """Each variable with its shape. Single cells are left out."""
-        return {name: describe(node) for name, node in self.variables.items() if "[" not in name}
+        return {name: describe(node) for name, node in self.variables.items() if not CELL.search(name)}
 
     def arrays(self) -> list[str]:
         """The variables that hold more than one number."""
@@ -51,19 +49,22 @@ class Source(NamedTuple):
     def listing(self) -> str:
         lines = [f"  {name}: {text}" for name, text in self.listed().items()]
         more = [f"  and {len(lines) - MAX_LISTED} more"] * (len(lines) > MAX_LISTED)
-        return "\n".join([f"{self.name} ({self.kind}) holds", *(lines[:MAX_LISTED] or ["  nothing"]), *more])
+        lines = [f"{self.name} ({self.kind}) holds", *(lines[:MAX_LISTED] or ["  nothing"]), *more]
+        return "\n".join(map(printable, lines))
 
     @contextmanager
     def reading(self) -> Iterator[None]:
-        """Each library has its own errors for a damaged file."""
+        """Names the file in any error. A library's failure does not show that the file is damaged, so none says so."""
         try:
             yield
         except ForeignError as error:
             raise ValueError(str(error)) from None
         except TextError as error:
-            raise ValueError(f"{self.name} cannot be read as a matrix: {error}") from None
-        except DAMAGE as error:
-            raise ValueError(f"{self.name} is truncated, damaged or not a {self.kind} file: {error}") from None
+            raise ValueError(printable(f"{self.name} cannot be read as a table: {error}")) from None
+        except BlockingIOError as error:
+            raise BlockingIOError(error.errno, "locked by a program that has it open for writing", self.name) from None
+        except DECODING_ERRORS as error:
+            raise ValueError(printable(f"{self.name} cannot be read as a {self.kind} file: {error}")) from None
 
 
 @contextmanager
@@ -92,8 +93,7 @@ def opened(path: Path, max_bytes: float) -> Iterator[Source]:
             elif source.kind == ".npy":
                 fields = open_npy(path)
             else:
-                matrix = parse_text(path.read_bytes())
-                fields = {"H": Numbers(matrix.shape, lambda: matrix)}
+                fields = {"H": open_text(path.read_bytes())}
             variables = catalogue(fields)
         yield source._replace(variables=variables)
 

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 _REAL = r"(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
 _IMAGINARY = rf"(?:(?:{_REAL})?\*?(?:im|i|j)|[ij]\*?{_REAL})"
+PLAIN = re.compile(rf"[+-]?{_REAL}", re.ASCII)
 NUMBER = re.compile(rf"(?P<real>[+-]?{_REAL})(?P<part>[+-]{_IMAGINARY})?|(?P<alone>[+-]?{_IMAGINARY})", re.ASCII)
-MISSING = re.compile(r"[+-]?(nan|inf\w*|na|n/a|null|none|#n/a|#.*[!?])([+-].*)?")
-WORD = re.compile(r"^[^\d+.(-]|^-$|[^\W\d]{2}(?<!im)|^\d+[-/.]\d+[-/.]\d")  # or a date
-NUMBERS_INSIDE = re.compile(r"\d[+-][\d.,]+(e[+-]?\d+)?[ij]\b|\d\.\d+[,;\t|]-?\d+\.\d")
+MISSING = re.compile(r"[+-]?(nan|inf(inity)?|na|n/a|null|none|#n/a|#.*[!?])[ij]?([+-].*)?", re.IGNORECASE)
+WORD = re.compile(r"^[^\d+.(-]|^-$|[^\W\d]{2}(?<!im)|^\d+[-/.]\d+[-/.]\d", re.IGNORECASE)  # or a date
+NUMBERS_INSIDE = re.compile(r"\d[+-][\d.,]+(e[+-]?\d+)?[ij]\b|\d\.\d+[,;\t|]-?\d+\.\d", re.IGNORECASE)
 
 
 class Row(NamedTuple):
@@ -17,27 +18,39 @@ class Row(NamedTuple):
 
 
 class TextError(ValueError):
-    """The text is not a matrix."""
+    """The text is not a table of channels, or there are two ways to read it."""
 
 
-class DoubtError(TextError):
-    """The text is a matrix, but there are two ways to read it. Another delimiter could only misread it."""
-
-
-def number(cell: str) -> complex | None:
+def number(cell: str) -> float | complex | None:
+    """Complex only if it is written so."""
+    cell = cell.lower()
+    if PLAIN.fullmatch(cell):
+        return float(cell)
     if cell.startswith("(") and not re.search("[ij]", cell):  # to a spreadsheet, that is a negative number
         return None
     cell = re.sub(r" *([+*-]) *| +(?=[ij])", r"\1", cell.strip("'()[] ").replace(",", ".")).replace("+-", "-")
     if not (found := NUMBER.fullmatch(cell)):
         return None
-    part = re.sub(r"im|[ij*]", "", found["part"] or found["alone"] or "0")
-    return complex(float(found["real"] or 0), float(part if part.strip("+-") else part + "1"))
+    imaginary = found["part"] or found["alone"]
+    if not imaginary:
+        return float(found["real"])
+    factor = re.sub(r"im|[ij*]", "", imaginary)
+    return complex(float(found["real"] or 0), float(factor if factor.strip("+-") else factor + "1"))
+
+
+def is_word(cell: str) -> bool:
+    """Whether it is text, and not a number that is damaged or missing."""
+    return bool(WORD.search(cell)) and not MISSING.fullmatch(cell) and not NUMBERS_INSIDE.search(cell)
 
 
 def is_heading(cells: list[str], delimiter: str) -> bool:
-    """Whether a row is words, and not a row of numbers that is damaged or has gaps."""
     filled = [cell for cell in cells if cell]
     if all(number(cell) is not None for cell in filled) or any(map(NUMBERS_INSIDE.search, filled)):
         return False
-    words = [bool(WORD.search(cell)) and not MISSING.fullmatch(cell) for cell in filled]
+    words = [is_word(cell) for cell in filled]
     return words[0] and 2 * sum(words) >= len(words) if delimiter == " " else all(words)  # a title may hold a number
+
+
+def is_count(cells: list[str]) -> bool:
+    """Whether they are 0, 1, 2, … or 1, 2, 3, …"""
+    return len(cells) > 1 and any(cells == [str(first + n) for n in range(len(cells))] for first in (0, 1))

@@ -1,6 +1,8 @@
 import csv
 import json
+import re
 import shlex
+import signal
 import sys
 from pathlib import Path
 
@@ -9,6 +11,7 @@ import pytest
 import scipy.io
 import scipy.stats
 from pytest import approx
+from support import run_python
 
 import cvx_mimo as cm
 from cvx_mimo.cli import main
@@ -22,6 +25,8 @@ def run(tmp_path, monkeypatch, capsys):
     np.savez("H.npz", H=H)
 
     def call(line, code=0):
+        if re.match(r"(solve|sweep) \w+\.npz", line) and "--axes" not in line:
+            line += " --axes draw,user,rx,tx"
         assert main(shlex.split(line)) == code
         printed = capsys.readouterr()
         return json.loads(printed.out)["rows"] if "--json" in line and code < 2 else printed
@@ -150,7 +155,10 @@ def test_baselines_count_only_the_antennas_that_exist(run):
 
 def test_a_region_of_three_users_is_refused_before_anything_is_written(run):
     np.savez("three.npz", H=H[:, 0])
-    assert "two users" in run("solve three.npz --power 1 --plot x.png --plot-kind region --out x.csv", 2).err
+    assert (
+        "two users"
+        in run("solve three.npz --axes user,rx,tx --power 1 --plot x.png --plot-kind region --out x.csv", 2).err
+    )
     assert not Path("x.csv").exists()
 
 
@@ -163,7 +171,63 @@ def test_sweep_says_why_it_selects_among_twins(run):
 def test_channels_in_watts_warn_of_the_default_noise(run):
     np.savez("watts.npz", H=1e-6 * H)
     assert "give --noise" in run("solve watts.npz --power 40").err
-    assert not run("solve watts.npz --power 40 --noise 1e-13").err + run("solve H.npz --power-db -50").err
+    assert "warning" not in run("solve watts.npz --power 40 --noise 1e-13").err + run("solve H.npz --power-db -50").err
+
+
+def test_solve_says_what_it_read(run):
+    said = "read H.npz: 2 users with 2 antennas, 4 at the base station, complex, leading axes 3\n"
+    assert run("solve H.npz --power 1").err.endswith(said)
+    Path("zero.csv").write_text("user,a1,a2,range\n0,0,0,5\n")
+    assert "'range'" in (message := run("solve zero.csv --axes user,tx --power 1", 2).err) and "--columns" in message
+    said = "1 user with 1 antenna, 2 at the base station, real, and every channel is zero"
+    assert said in run("solve zero.csv --axes user,tx --columns a1 a2 --power 1").err
+
+
+@pytest.mark.parametrize("limit", ["--power 4", "--antenna-power 1"])
+def test_weighted_bits_are_headed_so_beside_the_plain_sum(run, limit):
+    line = f"solve H.npz {limit} --weights 1 3 --entry 0"
+    header, _, cells = run(line).out.splitlines()
+    shown, [row] = dict(zip(header.split(), cells.split(), strict=True)), run(f"{line} --json")
+    bits = np.array(row["rates_nats"]) / np.log(2)
+    assert "bits" not in shown and float(shown["weighted_bits"]) == approx(bits @ [1, 3]) == row["bits"]
+    assert float(shown["sum_bits"]) == approx(bits.sum()) == row["sum_bits"]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX modes and links")
+def test_force_keeps_the_mode_and_follows_a_link(run):
+    Path("private.csv").write_text("old")
+    Path("private.csv").chmod(0o600)
+    Path("link.csv").symlink_to("private.csv")
+    run("solve H.npz --power 1 --out link.csv --force")
+    assert Path("link.csv").is_symlink() and "optimal" in Path("private.csv").read_text()
+    assert Path("private.csv").stat().st_mode & 0o777 == 0o600
+
+
+@pytest.mark.parametrize("line, size", [("solve H.npz --power 1", H.nbytes), ("sweep H.npz --power 1 2", 3 * 2 * 8)])
+def test_a_result_too_large_for_matlab_is_refused_before_the_solve(run, monkeypatch, line, size):
+    monkeypatch.setattr("cvx_mimo._commands.output.MAX_MATLAB_BYTES", size + 1)
+    run(f"{line} --out fits.mat")
+    monkeypatch.setattr("cvx_mimo._commands.output.MAX_MATLAB_BYTES", size)
+    monkeypatch.setattr(f"cvx_mimo._commands.{line.split()[0]}.solve_batch", lambda *_, **__: pytest.fail("it solved"))
+    assert "write .npz" in run(f"{line} --out large.mat", 2).err
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows cannot catch SIGTERM")
+def test_sigterm_during_a_write_leaves_the_old_file(run):
+    Path("r.npz").write_text("old")
+    done = run_python("""
+        import signal
+        import numpy as np
+        from cvx_mimo.cli import main
+
+        np.savez = lambda file, **arrays: (file.write(b"half"), signal.raise_signal(signal.SIGTERM))
+        try:
+            main("solve H.npz --axes draw,user,rx,tx --power 1 --algorithm cgp-numpy --out r.npz --force".split())
+        except SystemExit as ending:
+            print(ending.code)
+    """)
+    assert int(done.stdout) == 128 + signal.SIGTERM
+    assert Path("r.npz").read_text() == "old" and {path.name for path in Path().iterdir()} == {"H.npz", "r.npz"}
 
 
 def test_inspect(run):

@@ -22,11 +22,14 @@ def channels(tmp_path, monkeypatch):
     np.savez("H.npz", H=H)
 
 
-def run(flags, file="H.npz", code=0):
+CELL = "H.npz --axes draw,tone,user,rx,tx"
+
+
+def run(flags, file=CELL, code=0):
     assert main(shlex.split(f"solve {file} {flags}")) == code
 
 
-def stored(flags, file="H.npz"):
+def stored(flags, file=CELL):
     run(f"{flags} --out out.npz --force", file)
     return dict(np.load("out.npz"))
 
@@ -60,17 +63,36 @@ def test_the_uplinks_filters_give_the_rates(tones):
     assert U[0, 1] == approx(np.linalg.solve(0.5 * np.eye(4) + last @ dagger(last), last))
 
 
+@pytest.mark.parametrize("flags", ["--entry 0", "--entry 0 --validate", "--entry 0 --tones", "--entry 0 --verbose"])
+def test_an_uplinks_noise_covariance_is_the_base_stations(rng, flags):
+    """The base station has as many antennas as a user, so the shape does not tell whose it is."""
+    np.savez("H.npz", H=H[..., :2])
+    G, tones = dagger(H[0, ..., :2]), "--tones" in flags
+    root = gaussian(rng, *[2] * (2 + tones))
+    np.save("N.npy", N := root @ dagger(root) + np.eye(2))
+    out = stored(f"--user-power 1 2 3 --noise-cov N.npy {flags}")
+    want = [cm.solve_uplink(each, [1, 2, 3], noise_cov=N, tones=tones).value for each in ([G] if tones else G)]
+    assert out["nats"] == approx(want)
+
+    order = out["decoding_order"].reshape(-1, 3)[0]
+    by_tone = zip(G, out["uplink_precoders"], out["uplink_receivers"], np.broadcast_to(N, (2, 2, 2)), strict=True)
+    rates = np.array([uplink_rates_through(g, V, U, order, noise) for g, V, U, noise in by_tone])
+    assert out["rates_nats"] == approx(rates.sum(axis=0) if tones else rates)
+
+
 def test_each_slot_of_an_uplinks_schedule_has_its_receivers():
-    out = stored("--user-power 2 --fair max-min --entry 0 1")
+    np.save("N.npy", N := np.eye(4) + np.outer([1, 1j, 0, 2], [1, -1j, 0, 2]))
+    out = stored("--user-power 2 --fair max-min --entry 0 1 --noise-cov N.npy")
     slots = zip(out["uplink_receivers"], out["decoding_orders"], strict=True)
-    rates = [uplink_rates_through(dagger(H[0, 1]), out["uplink_precoders"], *slot, np.eye(4)) for slot in slots]
+    rates = [uplink_rates_through(dagger(H[0, 1]), out["uplink_precoders"], *slot, N) for slot in slots]
     assert len(rates) > 1 and out["shares"] @ rates == approx(out["rates_nats"])
 
 
 @pytest.mark.parametrize("limit", ["--power 5", "--user-power 2", "--antenna-power 1"])
 def test_unequal_users_are_padded(limit):
     users = [H[0, 0, 0, :1], H[0, 0, 1]]
-    savemat("ragged.mat", {"H": cells(users), "noise_cov": cells([2 * np.eye(1), 2 * np.eye(2)])})
+    noise_cov = 2 * np.eye(4) if "user" in limit else cells([2 * np.eye(1), 2 * np.eye(2)])
+    savemat("ragged.mat", {"H": cells(users), "noise_cov": noise_cov})
     out = stored(f'--variable H --axes "rx tx" {limit} --noise-cov ragged.mat', "ragged.mat")
     assert out["nats"] == approx(stored(f'--variable H --axes "rx tx" {limit} --noise 2', "ragged.mat")["nats"])
     beams = out.get("precoders", out.get("uplink_receivers"))
@@ -111,7 +133,7 @@ def test_noise_covariances_in_every_format(rng, users):
         file.update(noise_cov=N, H=H)
     for name in ("N.npy", "one.csv", "pages.mat", "cells.mat", "N.h5"):
         want = cm.solve(H[0, 0, :users], 3, noise_cov=N[[0] * users] if name == "one.csv" else N)
-        assert stored(f"--power 3 --noise-cov {name}")["nats"] == approx(want.value), name
+        assert stored(f"--power 3 --noise-cov {name}", "H.npz --axes user,rx,tx")["nats"] == approx(want.value), name
 
 
 @pytest.mark.parametrize(
@@ -123,7 +145,8 @@ def test_noise_covariances_in_every_format(rng, users):
         ("--antenna-power 1 2", "antenna_power", 2),
         ("--power 1 --noise-cov H.npz", "(rx, rx, users) or cells", 2),
         ("--power 1 --start H.npz", "--start needs", 2),
-        ("--user-power 1 --noise-cov N.npy", "warning: user_power states a real uplink", 0),
+        ("--user-power 1 --noise-cov N.npy", "the base station's covariance (4, 4)", 2),
+        ("--user-power 1 --noise-cov N.npy --noise 2", "not both", 2),
     ],
 )
 def test_messages(capsys, flags, message, code):

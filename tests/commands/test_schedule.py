@@ -20,7 +20,7 @@ def channels(tmp_path, monkeypatch):
 
 
 def run(flags):
-    return main(shlex.split(f"solve H.npz {flags}"))
+    return main(shlex.split(f"solve H.npz --axes draw,user,rx,tx {flags}"))
 
 
 def test_the_stored_precoders_give_the_stored_rates():

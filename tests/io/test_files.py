@@ -1,3 +1,5 @@
+import subprocess
+import sys
 import zipfile
 
 import h5py
@@ -94,7 +96,7 @@ def test_a_real_part_never_passes_for_the_whole(saved, name, real, imaginary):
 def test_cells_structs_and_dropped_axes(saved, name):
     ragged = [H[0], H[1, :1]]
     path = saved(name, users=cell(*H), ragged=cell(*ragged), run={"H": H[0], "parts": {"re": H.real, "im": H.imag}})
-    assert np.array_equal(cm.load_channels(path, variable="users"), H)
+    assert np.array_equal(cm.load_channels(path, variable="users", axes="rx tx"), H)
     assert np.array_equal(cm.load_channels(path, variable="users", axes="tx rx"), H.swapaxes(1, 2))
     assert np.array_equal(cm.load_channels(path, variable="users", axes="draw user tx"), H[:, :, None])
     assert np.array_equal(cm.load_channels(path, variable="users", axes="rx tx tone"), H[None])
@@ -105,6 +107,7 @@ def test_cells_structs_and_dropped_axes(saved, name):
     for unclear in (
         {},
         {"variable": "ragged"},
+        {"variable": "users"},
         {"variable": "users", "axes": "tx user"},
         {"variable": "ragged", "axes": "tx rx"},
     ):
@@ -141,17 +144,20 @@ def test_a_grid_of_cells_in_memory_keeps_its_axes():
 
 def test_struct_arrays(saved):
     users = np.array([(h, 1.0) for h in H], [("H", object), ("noise", object)])
-    assert np.array_equal(cm.load_channels(saved("5.mat", ue=users), variable="ue.H"), H)
+    assert np.array_equal(cm.load_channels(saved("5.mat", ue=users), variable="ue.H", axes="rx tx"), H)
 
 
 def test_numpy_files(saved, tmp_path):
-    assert np.array_equal(cm.load_channels(saved("x.npz", H=np.array([H, H]), positions=H.real)), [H, H])
+    path = saved("x.npz", H=np.array([H, H]), positions=H.real)
+    assert np.array_equal(cm.load_channels(path, axes="draw user rx tx"), [H, H])
+    with pytest.raises(ValueError, match="never guessed"):
+        cm.load_channels(path)
     np.save(path := tmp_path / "x.npy", np.stack([H.real, H.imag], axis=-1))
     assert np.array_equal(cm.load_channels(path, axes="user rx tx complex"), H)
     with pytest.raises(ValueError, match="never guessed"):
         cm.load_channels(path)
     with pytest.raises(ValueError, match="pickled"):
-        cm.load_channels(saved("x.npz", H=cell(*H)))
+        cm.load_channels(saved("x.npz", H=cell(*H)), axes="rx tx")
 
 
 def test_arrays_in_memory(rng):
@@ -199,6 +205,58 @@ def test_links_out_of_a_file_are_not_followed(saved, tmp_path):
     save_hdf5(tmp_path / "link.h5", {"H": h5py.ExternalLink(saved("x.h5", H=H), "H")})
     with pytest.raises(ValueError, match="not followed"):
         cm.load_channels(tmp_path / "link.h5", variable="H", axes="user rx tx")
+
+
+@pytest.mark.parametrize("axes", ["rx tx ue", "Nr Nt UEs", "rx_ant bs_antenna terminal", "rx tx user_id"])
+def test_synonyms_of_the_axes(axes):
+    assert np.array_equal(cm.load_channels(H.transpose(1, 2, 0), axes=axes), H)
+
+
+def test_an_unknown_axis_never_stands_in_for_user_or_rx():
+    for leading in ("draw", "runs", "drop", "frame", "time", "symbol", "subcarriers"):
+        assert np.array_equal(cm.load_channels(H, axes=f"{leading} rx tx"), H[:, None])
+    assert np.array_equal(cm.load_channels(H[None], axes="floor user rx tx"), H[None])
+    for axes, message in {
+        "phone rx tx": "no user, and 'phone'",
+        "user m tx": "no rx, and 'm'",
+        "rx rx_ant tx": "'rx' and 'rx_ant' both mean rx",
+    }.items():
+        with pytest.raises(ValueError, match=message):
+            cm.load_channels(H, axes=axes)
+
+
+def test_odd_members_do_not_spoil_a_file(saved):
+    archive = saved("x.npz", G=H, log=np.zeros(1, [(f"column_{n}", float) for n in range(900)]))
+    with h5py.File(hdf5 := saved("x.h5", G=H), "a") as file:
+        file[b"caf\xe9"] = 1.0
+        h5py.h5d.create(file.id, b"when", h5py.h5t.UNIX_D64LE, h5py.h5s.create_simple((3,)))
+    for path in (archive, hdf5):
+        assert np.array_equal(cm.load_channels(path, variable="G", axes="user rx tx"), H)
+
+
+def test_a_variable_that_is_not_read_lets_no_other_pass_for_the_only_one(saved):
+    path = saved("5.mat", G=np.zeros((100, 10, 10)), positions=H.real)
+    with pytest.raises(ValueError, match="Say which variable"):
+        cm.load_channels(path, axes="user rx tx", max_bytes=1e4)
+
+
+def test_a_missing_compression_plugin_is_named(tmp_path):
+    with h5py.File(path := tmp_path / "x.h5", "w") as file:
+        stored = file.create_dataset("H", H.shape, complex, chunks=H.shape, compression=511, allow_unknown_filter=True)
+        stored.id.write_direct_chunk((0, 0, 0), b"packed")
+    with pytest.raises(ImportError, match=r"filter 511.*hdf5plugin"):
+        cm.load_channels(path, axes="user rx tx")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="HDF5 reports a lock there as any other failure")
+def test_a_locked_file_is_called_locked(saved):
+    path = saved("x.h5", H=H)
+    code = f"import h5py; file = h5py.File({str(path)!r}, 'a'); print(flush=True); input()"
+    with subprocess.Popen([sys.executable, "-c", code], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as writer:
+        writer.stdout.readline()
+        with pytest.raises(OSError, match="locked by a program"):
+            cm.load_channels(path, axes="user rx tx")
+        writer.communicate(b"\n")
 
 
 def test_fuzzed_axes_give_every_entry_or_a_clear_error(rng):

@@ -33,16 +33,19 @@ def read(tmp_path):
         '"0,5+1,25i","-2e-07-0,75i"\n"3,5-1i","-0,25+2i"\n',
         ",0,1\n0,(0.5+1.25j),(-2e-07-0.75j)\n1,(3.5-1j),(-0.25+2j)\n",
         "0,1\n" + CLEAN,
-        "name,a,b\nuser 1,0.5+1.25i,-2e-07-0.75i\nuser 2,3.5-1i,-0.25+2i\n",
+        "name,a1,a2\nuser 1,0.5+1.25i,-2e-07-0.75i\nuser 2,3.5-1i,-0.25+2i\n",
         "user,h0_re,h0_im,h1_re,h1_im\n0,0.5,1.25,-2e-7,-0.75\n1,3.5,-1,-0.25,2\n",
         "real1;real2;imag1;imag2\n0,5;-2e-7;1,25;-0,75\n3,5;-0,25;-1;2\n",
         "# re im re im\n0.5,1.25,-2e-7,-0.75\n3.5,-1,-0.25,2\n",
         "re0,im0,re1,im1\n# lab B\nV,V,V,V\n0.5,1.25,-2e-7,-0.75\n3.5,-1,-0.25,2\n",
-        "# user_id,a,b\n3.0,0.5+1.25i,-2e-07-0.75i\n7.0,3.5-1i,-0.25+2i\n",
-        "a,b,user\n0.5+1.25i,-2e-07-0.75i,ue1\n3.5-1i,-0.25+2i,ue2\n4+0.25i,-0.25+1.25i,Total\n",
-        "a,index,b,total\n0.5+1.25i,1,-2e-07-0.75i,0.5+0.5i\n3.5-1i,2,-0.25+2i,3.25+1i\n",
-        "id,a,when,b,notes\n1,0.5+1.25i,2026-01-02,-2e-07-0.75i\n2,3.5-1i,2026-01-03,-0.25+2i,at 2 m; ok\nSum,4,,1\n",
+        "# user_id,a1,a2\n3.0,0.5+1.25i,-2e-07-0.75i\n7.0,3.5-1i,-0.25+2i\n",
+        "a1,a2,user\n0.5+1.25i,-2e-07-0.75i,ue1\n3.5-1i,-0.25+2i,ue2\n4+0.25i,-0.25+1.25i,Total\n",
+        "a1,index,a2,total\n0.5+1.25i,1,-2e-07-0.75i,0.5+0.5i\n3.5-1i,2,-0.25+2i,3.25+1i\n",
+        "id,a1,when,a2,notes\n1,0.5+1.25i,2026-01-02,-2e-07-0.75i\n2,3.5-1i,2026-01-03,-0.25+2i,at 2 m; ok\nSum,4,,1\n",
         '"h0_re","h0_im","h1_re","h1_im"\n"x",0.5,1.25,-2e-7,-0.75\n"y",3.5,-1,-0.25,2\n',
+        "user,0,1\n0,0.5+1.25i,-2e-07-0.75i\n1,3.5-1i,-0.25+2i\n",
+        'h1,h2,note\n0.5+1.25i,-2e-07-0.75i,"two\nlines"\n3.5-1i,-0.25+2i,total loss\n',
+        "h1,,h2,\nre,im,re,im\n0.5,1.25,-2e-7,-0.75\n3.5,-1,-0.25,2\n",
         "```csv\n" + CLEAN + "```\n",
         "# re im re im\n0.5 1.25 -2e-7 -0.75\n3.5 -1 -0.25 2\n",
     ],
@@ -50,6 +53,15 @@ def read(tmp_path):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_ordinary_files_equal_the_clean_one(read, text, encoding):
     assert np.array_equal(read(text, encoding), WANT)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-32", "cp1252"])
+def test_letters_beyond_ascii(read, encoding):
+    assert np.array_equal(read("Kanäle in µV\n" + CLEAN.replace("-", "–"), encoding), WANT)
+
+
+def test_a_first_row_that_looks_like_words_is_data(read):
+    assert read("user,h1,h2\nue0,j1,j2\nue1,3,4\n").tolist() == [[1j, 2j], [3, 4]]
 
 
 def test_real_files_stay_real(read):
@@ -61,18 +73,18 @@ def test_real_files_stay_real(read):
     "text, message",
     [
         ("", "no row of numbers"),
-        (CLEAN[:-10], "line 2 has 1 values"),
+        (CLEAN[:-10], "line 2 has nothing in column 2"),
         (CLEAN[:-5], "cut off"),
         (CLEAN.replace("0.5+1.25i", ""), "line 1"),
         (CLEAN.replace("0.5+1.25i", "0.5x"), "line 1 has '0.5x'"),
         ("NaN,NaN\n" + CLEAN, "line 1"),
         ("#N/A,#N/A\n" + CLEAN, "line 1"),
         (CLEAN + "seven,7\n", "line 3"),
-        ("a,0.5,1.5\nb,1.5,2.5\nMean,1,2\n", "line 3, 'mean', seems to hold a statistic"),
+        ("a,0.5,1.5\nb,1.5,2.5\nMean,1,2\n", "line 3, 'Mean', seems to hold a statistic"),
         ("a,b,average\n0.5,1.5,1\n", "column 'average'"),
-        ("ue1,0.5,1.5\nue2,1.5,2.5\nSumme,2,4\n", "line 3, 'summe', seems to be a total"),
-        ("0.5,1.5 dB\n0.7,2.5 dB\n", "line 1 has '1.5 db'"),
-        ("0.5,NaN\n0.7,NaN\n", "line 1 has 'nan'"),
+        ("ue1,0.5,1.5\nue2,1.5,2.5\nSumme,2,4\n", "line 3, 'Summe', seems to be a total"),
+        ("0.5,1.5 dB\n0.7,2.5 dB\n", "line 1 has '1.5 dB'"),
+        ("0.5,NaN\n0.7,NaN\n", "line 1 has 'NaN'"),
         ("0.5,lost\n0.7,2.5\n", "line 1 has 'lost'"),
         ("0.5,lost,0.7\n", "line 1 has 'lost'"),
         ("1,234\t2,500\n3,100\t7\n", "decimals or thousands"),
@@ -81,16 +93,20 @@ def test_real_files_stay_real(read):
         ("0,1\n0.5,1.5\n", "column numbers"),
         ("1,0.5\n2,1.5\n", "row numbers"),
         ("1.0 +2.0i\n3.0 -4.0i\n", "by turns"),
-        ("h0_real,h1_real\n0.5,1.5\n", "parts of complex numbers"),
+        ("h0_real,h1_real\n0.5,1.5\n", "'h0_real' is one part"),
         ("1,0.5,-0.3\n2,0,0.9\n", "row numbers"),
         ("0,1,2\n5,-3,7\n", "column numbers"),
-        ("mag1,ang1\n0.5,1.5\n", "parts of complex numbers"),
-        ("user,tx,re,im\n0,0,0.5,1.5\n0,1,0.2,0.1\n", "several index columns"),
+        ("mag1,ang1\n0.5,1.5\n", "'mag1' holds a level or an angle"),
+        ("0,0,0.5,1.5\n0,1,0.2,0.1\n1,0,0.5,1.5\n1,1,0.2,0.1\n", "row numbers"),
+        ("user,h1,h2\nue0,,\nue1,0.5,1.5\n", "line 2 has nothing in column 2"),
+        ('h1,h2,note\n0.5,1.5,"a\n0.7,2.5,b\n', "quotation mark on line 2"),
+        ("h1,h2\ndB,deg\n0.5,1.5\n", "'dB' holds a level or an angle"),
+        ("Real,,Imag\nh1,h2,h3,h4\n0.5,1.5,2.5,3.5\n", "line 1 has 'Real'"),
         ("0.5 +1.5j 0.3 +0j\n", "by turns"),
         ("1,2;\n3,4;\n", "line 1 has '2;'"),
         ("0.5,(1.5)\n", "line 1 has"),
-        ("a,b,c\n0.5,1.5,\n", "column 'c'"),
-        ("\0\1\2", "neither text"),
+        ("h1,h2,h3\n0.5,1.5,\n", "line 2 has nothing in column 3"),
+        ("\0\0\1", "neither text"),
     ],
 )
 def test_doubtful_files_are_refused_with_the_cause(read, text, message):
@@ -106,7 +122,7 @@ def test_fuzzed_text_never_crashes_or_loses_a_row(read, rng):
             matrix = read(text[:place] + mark + text[place + rng.integers(2) :])
         except ValueError as error:
             outcomes.add("refused")
-            assert "cannot be read as a matrix" in str(error)
+            assert "cannot be read as a table" in str(error)
         else:
             outcomes.add("read")
             assert matrix.shape == (4, 2) and np.count_nonzero(matrix != np.vstack([WANT, WANT])) <= 1

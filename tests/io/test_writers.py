@@ -67,8 +67,6 @@ def test_octaves_hdf5_equals_its_mat_file(writer):
         assert np.array_equal(cm.load_channels(name, variable="run.G", axes="rx tx user"), WANT[:1])
         assert np.array_equal(cm.load_channels(name, variable="grid", axes="draw user rx tx")[1], 2 * WANT)
         assert np.array_equal(cm.load_channels(name, variable="grid[1]", axes="rx tx"), WANT[1:2])
-    with pytest.warns(UserWarning, match="in reverse"):
-        assert np.array_equal(cm.load_channels("x.h5", variable="H/value", axes="user tx rx"), WANT)
 
 
 @pytest.mark.parametrize("header, stored", [(b"HDF5-based Julia Data Format, version 0.1.1", H.T), (b"notes", H)])
@@ -127,35 +125,45 @@ def zipped(member):
 )
 def test_other_formats_are_named(content, message):
     Path("x.mat").write_bytes(content)
-    with pytest.raises(ValueError, match=f"^x.mat is (?!truncated).*{message}"):
+    with pytest.raises(ValueError, match=f"^x.mat is .*{message}"):
         cm.load_channels("x.mat", axes="user tx")
 
 
 BIG = np.ones((40, 9))
 FILES = {
-    "a complex array beside larger powers": ({"run": {"data": H, "powers": BIG}}, "run.data"),
-    "a channel beside larger precoders": ({"W": BIG + 1j, "channel": H}, "channel"),
-    "a real channel": ({"positions": BIG, "H_ul": H.real}, "H_ul"),
-    "users of unequal antennas": ({"H": cells(H[0], H[0, :2])}, "H"),
-    "cells that differ otherwise": ({"H": cells(H[:1], H, np.zeros((0, 0)))}, "H[1]"),
-    "a grid of cells": ({"H": cells(*WANT, shape=(2, 2))}, "H"),
-    "draws first": ({"H": np.ones((5000, 2, 3))}, "H"),
-    "nothing sets one apart": ({"a": BIG, "b": BIG}, None),
-    "no array": ({"note": "text"}, None),
-    "a gap in the channels": ({"H": H * np.nan, "powers": BIG}, None),
+    "the only array": ({"run": {"data": H, "snr": 3}}, "run.data", "rx tx user"),
+    "H beside larger precoders": ({"W": BIG + 1j, "H": H.real}, "H", "rx tx user"),
+    "users of unequal antennas": ({"H": cells(H[0], H[0, :2])}, "H", "user rx tx"),
+    "a grid of cells": ({"H": cells(*WANT, shape=(2, 2))}, "H", "draw user rx tx"),
 }
 
 
 @pytest.mark.parametrize("name", FILES)
 @pytest.mark.parametrize("command", [["inspect"], ["solve", "--power", "1", "--variable", "missing"]])
-def test_advice_names_the_channels_and_works(name, command, capsys):
-    variables, want = FILES[name]
+def test_advice_runs_only_once_its_axes_are_filled_in(name, command, capsys):
+    variables, variable, axes = FILES[name]
     savemat("my run.mat", variables)
-    main([*command, "my run.mat"] if command == ["inspect"] else [command[0], "my run.mat", *command[1:]])
-    calls = [line for line in "".join(capsys.readouterr()).splitlines() if line.startswith("  cvx-mimo ")]
-    assert len(calls) == (want is not None)
-    for words in map(shlex.split, calls):
-        assert words[words.index("--variable") + 1] == want and main(words[1:]) == 0
+    main([command[0], "my run.mat", *command[1:]])
+    [call] = [line for line in "".join(capsys.readouterr()).splitlines() if line.startswith("  cvx-mimo ")]
+    blanks = " ".join("?" for _ in axes.split())
+    assert f'--variable {variable} --axes "{blanks}"' in call
+    assert main(shlex.split(call)[1:]) == 2
+    assert main(shlex.split(call.replace(blanks, axes))[1:]) == 0
+
+
+def test_advice_does_not_choose_among_arrays(capsys):
+    savemat("x.mat", {"W": BIG + 1j, "G": H.real})
+    assert main(["inspect", "x.mat"]) == 0 and "--variable NAME" in capsys.readouterr().out
+
+
+def test_names_from_a_file_reach_the_terminal_escaped(capsys):
+    np.savez("x.npz", **{"a\x1b[2J\nb": H})
+    Path("x.csv").write_text("h1,h2,\x1b[2J\n0.5,1.5,2.5\n")
+    for file in ("x.npz", "x.csv"):
+        for command in (["inspect", file], ["solve", file, "--axes", "user tx", "--power", "1"]):
+            main(command)
+            printed = "".join(capsys.readouterr())
+            assert "\x1b" not in printed and "\\x1b[2J" in printed and "\nb" not in printed
 
 
 def test_advice_keeps_both_parts(capsys):

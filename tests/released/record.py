@@ -53,6 +53,7 @@ NUMBERS = (
     "value", "bits", "upper_bound", "marginal", "power", "rates", "spent", "Q", "gradient", "covariances",
     "prices", "weights", "order", "interval", "agrees",
 )  # fmt: skip
+AXES = "--axes", "draw user rx tx"
 OUT_FILES = ("out.npz", "out.mat", "out.csv")
 
 
@@ -111,7 +112,7 @@ def record(folder):
     (folder / f"model-cvxpy-{cp.__version__}.pickle").write_bytes(pickle.dumps(larger_model()))
     np.savez(folder / "channels.npz", H=H)
     for name in OUT_FILES:
-        run("solve", folder / "channels.npz", "--power", 4, "--out", folder / name)
+        run("solve", folder / "channels.npz", *AXES, "--power", 4, "--out", folder / name)
 
 
 if __name__ == "__main__":

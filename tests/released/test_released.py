@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import scipy.io
 from pytest import approx
-from released.record import CALLS, H, larger_model, numbers, run, surface
+from released.record import AXES, CALLS, H, larger_model, numbers, run, surface
 from support import run_python
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/surface.json"))
@@ -105,8 +105,8 @@ def test_pickles_open_before_the_package_is_imported(release):
 
 
 def test_out_files_give_a_start(release):
-    words = "solve", release / "channels.npz", "--power", 4, "--start", release / "out.npz", "--tol", 1e-7, "--json"
-    rows = json.loads(run(*words))["rows"]
+    words = "solve", release / "channels.npz", *AXES, "--power", 4, "--start", release / "out.npz"
+    rows = json.loads(run(*words, "--tol", 1e-7, "--json"))["rows"]
     assert [row["iterations"] for row in rows] == [0] * len(H)
     assert [row["nats"] for row in rows] == approx(np.load(release / "out.npz")["nats"])
 
@@ -121,7 +121,7 @@ def columns_of(path):
 
 @pytest.mark.parametrize("name", ["out.npz", "out.mat", "out.csv"])
 def test_out_files_keep_their_fields(release, name, tmp_path):
-    run("solve", release / "channels.npz", "--power", 4, "--out", tmp_path / name)
+    run("solve", release / "channels.npz", *AXES, "--power", 4, "--out", tmp_path / name)
     now = columns_of(tmp_path / name)
     for field, then in columns_of(release / name).items():
         assert now[field].shape == then.shape, field
