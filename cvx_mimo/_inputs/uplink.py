@@ -1,11 +1,11 @@
 """A real uplink's channels and noise, as the problem that the solvers take."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
 from cvx_mimo._core.arrays import Array, double, herm
+from cvx_mimo._core.duality import require_room_for_beams
 from cvx_mimo._core.problem import Channels, whitened
 from cvx_mimo._inputs.channels import inverse_roots, is_sequence, padded, read_channels, require_finite
 from cvx_mimo._inputs.numbers import numeric
@@ -21,6 +21,7 @@ def read_uplink(G: Any, noise: Any, noise_cov: Any, *, toned: bool) -> tuple[Cha
     G = numeric(G, "G")
     if G.ndim != 3 + toned or not G.size:
         raise ValueError(f"G must have shape ({'tones, ' if toned else ''}users, {AXES}), got {G.shape}")
+    require_room_for_beams(G.mT.shape if toned else G.mT[None].shape)  # now, so that no solve is wasted
     require_finite(G, "G")
     G = double(G if toned else G[None], copy=False)
     if noise_cov is None:
@@ -33,13 +34,12 @@ def read_uplink(G: Any, noise: Any, noise_cov: Any, *, toned: bool) -> tuple[Cha
     return read_channels(H if toned else H[0], toned=toned)._replace(antennas=antennas), whitener
 
 
-def warn_of_noise_at_the_users(noise_cov: Any, user_power: Any) -> None:
-    """For the public calls that take both. The warning points at their caller."""
+def refuse_noise_at_the_users(noise_cov: Any, user_power: Any) -> None:
+    """For the public calls that take both. Together they would describe neither an uplink nor a downlink."""
     if noise_cov is not None and user_power is not None:
-        warnings.warn(
-            "user_power states a real uplink, but noise_cov is applied at each user's antennas, as on a downlink; "
-            "for the base station's noise covariance, use cm.solve_uplink",
-            stacklevel=3,
+        raise ValueError(
+            "user_power states a real uplink, but noise_cov is the noise at each user's antennas, as on a downlink; "
+            "for the base station's noise covariance, use cm.solve_uplink"
         )
 
 
