@@ -1,5 +1,6 @@
 """The ``cvx-mimo`` command."""
 
+import argparse
 import io
 import os
 import sys
@@ -7,6 +8,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from cvx_mimo._api.uncertified import UncertifiedWarning
 from cvx_mimo._commands import inspect, solve, sweep
 from cvx_mimo._commands.arguments import parser
 from cvx_mimo._io.loading import UnclearError
@@ -23,10 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # a console may lack the letters of a file's names
     args = parser().parse_args(argv)
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("default", category=UserWarning, module="cvx_mimo")
-            warnings.showwarning = _warn
-            return 0 if _COMMANDS[args.command](args) else 1
+        return 0 if _run(args) else 1
     except UnclearError as error:
         return _fail(f"{error.explanation}\n{inspect.advice(args.command, args, error.suggestion)}", 2)
     except BrokenPipeError:  # the reader has gone, as `head` does
@@ -42,7 +41,26 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail("interrupted", 130)
 
 
-def _warn(message: Warning | str, *place: Any, **unused: Any) -> None:
+def _run(args: argparse.Namespace) -> bool:
+    uncertified: list[UncertifiedWarning] = []
+
+    def show(message: Warning | str, *place: Any, **unused: Any) -> None:
+        if isinstance(message, UncertifiedWarning):
+            uncertified.append(message)
+        else:
+            _warn(message)
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("default", category=UserWarning, module="cvx_mimo")
+        warnings.filterwarnings("always", category=UncertifiedWarning)
+        warnings.showwarning = show
+        is_certified = _COMMANDS[args.command](args)
+    if is_certified and uncertified:  # of a baseline or a plot, whose status is in no table
+        _warn(uncertified[0])
+    return is_certified
+
+
+def _warn(message: Warning | str) -> None:
     print(f"cvx-mimo: warning: {message}", file=sys.stderr)
 
 

@@ -60,7 +60,8 @@ def test_solve_options(run, flags, want):
 
 
 def test_exit_codes_tell_a_missed_tolerance_from_bad_input(run):
-    assert "iteration_limit" in run("solve H.npz --power 4 --max-iters 0", 1).out
+    printed = run("solve H.npz --power 4 --max-iters 0", 1)
+    assert "iteration_limit" in printed.out and "warning" not in printed.err
     np.savez("bad.npz", H=np.where(np.arange(3)[:, None, None, None] == 2, np.nan, H))
     scipy.io.savemat("H.mat", {"G": H})
     for line, message in {
