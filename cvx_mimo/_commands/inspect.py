@@ -34,8 +34,8 @@ def advice(command: str, args: argparse.Namespace, suggestion: Suggestion) -> st
     if args.max_bytes != MAX_BYTES:
         words += ["--max-bytes", f"{args.max_bytes:.17g}"]
     call = printable(" ".join(map(_quoted, words)))
-    order = "in the order of the shape" if names else "for the index columns, or for the rows and then the columns"
-    return f'Fill in a name for each axis, {order}:\n{MEANINGS}.\n  {call} --axes "{axes}" --power 1'
+    order = "in the order of its shape" if names else "a table's indices, or its rows and then its columns"
+    return f'Fill in a name for each axis ({order}). The names are\n{MEANINGS}.\n  {call} --axes "{axes}" --power 1'
 
 
 def _quoted(word: str) -> str:

@@ -12,6 +12,7 @@ PART_OR_UNIT = re.compile(rf"(\W*({_PARTS}|{_POLAR}|part))+\W*", re.IGNORECASE)
 UNIT = re.compile(
     r"[(\[]?(|-|[mµμunk]?(V(/[mV])?|m|s)|[kMG]?Hz|a\.?u\.?|lin(ear)?|(int|float|complex)\d*|double)[)\]]?"
 )
+ENTRY_NAME = re.compile(r"[a-z_]+\d\w*", re.IGNORECASE)
 VALUE = re.compile(r"[hg]|value|channel|coeff(icient)?|csi", re.IGNORECASE)
 ROW_NAME = re.compile(r"#|(.*[_ ])?(index|idx|id|no\.?|number|name)|row|k|unnamed: 0", re.IGNORECASE)
 ANTENNA = re.compile(r"ant(enna)?([_ ]?(index|idx|id|no\.?|number))?", re.IGNORECASE)

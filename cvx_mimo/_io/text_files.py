@@ -7,7 +7,7 @@ import re
 import charset_normalizer
 
 from cvx_mimo._io.contents import Table
-from cvx_mimo._io.headings import PART, PART_OR_UNIT, UNIT, is_label, is_numbered
+from cvx_mimo._io.headings import ENTRY_NAME, PART_OR_UNIT, UNIT, is_label
 from cvx_mimo._io.text_cells import MISSING, Row, TextError, is_count, is_heading, is_word, number
 
 ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]
@@ -55,8 +55,9 @@ def _comments(lines: list[str], delimiter: str) -> list[Row]:
     """Those that could be the header, which NumPy writes as a comment. ``Source: lab`` is not one."""
     rows = []
     for place, line in enumerate(lines, 1):
-        if _is_comment(line) and ":" not in line and "```" not in line:
-            rows += [Row(place, row.cells) for row in _split([line.lstrip("#%/ ")], delimiter)]
+        if _is_comment(line) and "```" not in line:
+            found = _split([line.lstrip("#%/ ")], delimiter)
+            rows += [Row(place, cells) for _, cells in found if ":" not in line or _count_entry_names(cells) > 1]
     return [row for row in rows if is_heading(row.cells, delimiter)]
 
 
@@ -107,9 +108,11 @@ def _header(headings: list[Row], first: Row, width: int, delimiter: str) -> Row 
         words = " ".join(cells).replace(",", " ").split()
         if len(cells) == width - 1 and is_word(first.cells[0]) and not is_label(cells[0]) and len(cells) > 1:
             headers.append(Row(line, ["", *cells]))  # R leaves out the first heading
-        elif len(cells) == width or (len(cells) > width and delimiter != " ") or _names_entries(cells):
+        elif len(cells) == width or _count_entry_names(cells) > 1:
             headers.append(Row(line, cells))
-        elif len(words) == width and _names_entries(words):  # typed with another delimiter than the rows
+        elif delimiter != " " and (len(cells) > width or (len(cells) > 1 and _count_entry_names(cells))):
+            headers.append(Row(line, cells))  # of the wrong length, which will be refused
+        elif len(words) == width and _count_entry_names(words) > 1:  # typed with another delimiter than the rows
             headers.append(Row(line, words))
     if not headers:
         return None
@@ -124,8 +127,8 @@ def _header(headings: list[Row], first: Row, width: int, delimiter: str) -> Row 
     return header
 
 
-def _names_entries(cells: list[str]) -> bool:
-    return sum(bool(PART.fullmatch(cell)) or (is_numbered(cell) and " " not in cell) for cell in cells) > 1
+def _count_entry_names(cells: list[str]) -> int:
+    return sum(bool(ENTRY_NAME.fullmatch(cell) or PART_OR_UNIT.fullmatch(cell)) for cell in cells)
 
 
 def _numbers_the_columns(rows: list[Row]) -> bool:
