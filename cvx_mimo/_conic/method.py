@@ -10,14 +10,15 @@ as the gap, so it keeps its digits to the end.
 """
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 
 from cvx_mimo._conic.cones.base import Direction, Pair
-from cvx_mimo._conic.newton import Newton
+from cvx_mimo._conic.newton import Newton, Solve
 from cvx_mimo._conic.product import Sparse
 from cvx_mimo._conic.program import Program
 from cvx_mimo._conic.standard_form import StandardForm
@@ -45,6 +46,8 @@ class Iterate(NamedTuple):
         gap: ``s · z``, times τ².
         error: The largest residual of a row or a column, times τ.
         priced_error: What the residuals are worth in the objective, times τ².
+        mended: Takes the shares of τ that the rows and that the columns are to have, each 1 or 0. Returns a nearby
+            iterate that has no residuals then, or None if that lies outside the cones.
     """
 
     x: Array
@@ -54,6 +57,7 @@ class Iterate(NamedTuple):
     gap: float
     error: float
     priced_error: float
+    mended: Callable[[float, float], "Iterate | None"]
 
 
 class Step(NamedTuple):
@@ -123,7 +127,23 @@ class _Point:
             gap=self._gap,
             error=float(max(rows.max(initial=0), columns.max(initial=0))),
             priced_error=float(rows @ np.abs(self._z[owned:]) + columns @ np.abs(self._y)),
+            mended=self._mended,
         )
+
+    def _mended(self, of_rows: float, of_columns: float) -> Iterate | None:
+        """By the shortest step in the cones' own norms."""
+        rows = self._row_residual + (of_rows - 1) * self._tau * self._form.h
+        columns = self._column_residual + (of_columns - 1) * self._tau * self._form.cost
+        # A ray needs no duals, and a contradiction no point.
+        rows, columns = rows * (of_rows <= of_columns), columns * (of_columns <= of_rows)
+        try:
+            with np.errstate(all="raise", under="ignore"):
+                f, w = self._scaled(columns, rows)
+                response = np.concatenate(self._solve(f[:, None], -w[:, None]))[:, 0]
+                step = self._directed(0 * self._level, response, 0.0, 0.0)
+                return self._moved(step, 1.0).iterate() if step.fall < 1 else None
+        except (np.linalg.LinAlgError, FloatingPointError):
+            return None
 
     def advanced(self) -> "_Point":
         self._linearise()
@@ -139,41 +159,50 @@ class _Point:
         for_kappa = mu - product * (1 + reach**2 * predicted.tau * predicted.kappa)
         step = self._step(1 - share, centring, to_centring, for_kappa)
 
-        length = TO_BOUNDARY / max(step.fall, TO_BOUNDARY)
+        return self._moved(step, TO_BOUNDARY / max(step.fall, TO_BOUNDARY))
+
+    def _moved(self, step: Step, length: float) -> "_Point":
         pairs = [pair.moved(direction, length) for pair, direction in zip(self._pairs, step.directions, strict=True)]
         tau, kappa = self._tau * (1 + length * step.tau), self._kappa * (1 + length * step.kappa)
         return _Point(self._form, self._newton, pairs, self._free + length * step.free, tau, kappa)
 
+    @cached_property
+    def _solve(self) -> Solve:
+        return self._newton.factor(self._owners, self._others)
+
+    def _scaled(self, columns: Array, rows: Array) -> tuple[Array, Array]:
+        of_owners = [pair.scale_dual(part) for pair, part in _parts(self._owners, columns)]
+        of_others = [pair.scale(part) for pair, part in _parts(self._others, rows)]
+        return _joined([*of_owners, columns[self._owned :]]), _joined(of_others)
+
     def _linearise(self) -> None:
-        """Factors Newton's system, and finds its responses to the residuals and to the point itself."""
-        owned = self._owned
-        self._solve = self._newton.factor(self._owners, self._others)
-        columns = [pair.scale_dual(part) for pair, part in _parts(self._owners, self._column_residual)]
-        self._f = _joined([*columns, self._column_residual[owned:]])
-        self._w = _joined([pair.scale(part) for pair, part in _parts(self._others, self._row_residual)])
+        """Finds the responses of Newton's system to the residuals and to the point itself."""
+        columns, rows = self._scaled(self._column_residual, self._row_residual)
         f, w = self._right_sides(self._level)
-        dy, dz = self._solve(np.array([self._f, f]).T, np.array([-self._w, w]).T)
+        dy, dz = self._solve(np.array([columns, f]).T, np.array([-rows, w]).T)
         self._to_residuals, self._to_point = np.concatenate([dy, dz]).T
-        self._residuals = np.concatenate([self._f, self._w])
+        self._residuals = np.concatenate([columns, rows])
 
     def _right_sides(self, centring: Array) -> tuple[Array, Array]:
         return np.concatenate([-centring[: self._owned], np.zeros(len(self._free))]), centring[self._owned :]
 
     def _step(self, removed: float, centring: Array, to_centring: Array, for_kappa: float) -> Step:
         """It takes away this share of the residuals. `for_kappa` is to τ κ what `centring` is to the pairs."""
-        product, owned, columns = self._tau * self._kappa, self._owned, len(self._y)
+        product = self._tau * self._kappa
         fixed, by_delta = to_centring + removed * self._to_residuals, self._to_residuals - 2 * self._to_point
         wanted = for_kappa + self._level @ centring + removed * (self._gap + product) + self._residuals @ fixed
         delta = float(wanted / (self._gap + product - self._residuals @ by_delta))
+        return self._directed(centring, fixed + delta * by_delta, delta, for_kappa / product - delta)
 
-        remainder = fixed + delta * by_delta
+    def _directed(self, centring: Array, remainder: Array, delta: float, kappa: float) -> Step:
+        owned, columns = self._owned, len(self._y)
         of_owners = centring[:owned] - remainder[:owned] - 2 * delta * self._level[:owned]
         # ``W⁻ᵀ z`` is the level, except where a dual has no barrier.
         duals = _joined([pair.level if pair.degree else pair.z for pair in self._pairs])
         dz = np.concatenate([of_owners, remainder[columns:]]) + delta * duals
         parts = zip(_parts(self._pairs, centring - dz), _parts(self._pairs, dz), strict=True)
         directions = [pair.direction(own_ds, own_dz) for (pair, own_ds), (_, own_dz) in parts]
-        return Step(directions, remainder[owned:columns] + delta * self._free, delta, for_kappa / product - delta)
+        return Step(directions, remainder[owned:columns] + delta * self._free, delta, kappa)
 
 
 def _size(pairs: Sequence[Pair]) -> int:

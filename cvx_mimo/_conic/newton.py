@@ -9,7 +9,8 @@ whole system is factored.
 """
 
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from functools import cached_property
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -24,10 +25,14 @@ from cvx_mimo._core.arrays import Array
 Solve: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 """From f and w to dy and dz. Each has a column for each right side."""
 
+Way: TypeAlias = Callable[[Any, int, int], Solve]
+"""Factors the system of B, given how many ones D and E have."""
+
 RIDGE = 2e-15  # of the diagonal: rows may repeat one another, and a free column may be in none
 SPARSE_RIDGE = 1e-11  # a sparse factorisation does not pivot
 REFINEMENTS = 3
-REFINED = 1e-10  # a residual that is this share of the step needs no more
+REFINED, USABLE = 1e-9, 1e-5  # of the right side: a residual that needs no more, and one that does no harm
+UNSEEN, CLEARLY_SEEN = 1e-13, 1e-5  # singular values of columns whose length is 1
 SMALL_CONE = 40  # up to this many rows, a cone's scaling is quicker as a matrix
 SPARSE_COST = 3000  # of an entry of a sparse system, in dense operations
 
@@ -49,34 +54,89 @@ class Newton:
         entries = _sparse_entries(form) if dense_work > 1e7 else np.inf
         self._is_sparse = SPARSE_COST * entries < dense_work
         self.bytes = 400.0 * entries if self._is_sparse else 100.0 * rows * columns + 32.0 * side**2
-        self._sparse = form.G
-        self._dense: Array | None = None
+        self._form = form
 
-    @property
+    @cached_property
     def G(self) -> Array | Sparse:
-        if self._is_sparse:
-            return self._sparse
-        if self._dense is None:
-            self._dense = self._sparse.toarray()
-        return self._dense
+        return self._form.G if self._is_sparse else self._form.G.toarray()
 
     def factor(self, owners: Sequence[OwningPair], others: Sequence[Pair]) -> Solve:
+        solve, idle = self._solver(owners, others), self._idle_directions
+
+        def without_drift(f: Array, w: Array) -> tuple[Array, Array]:
+            dy, dz = solve(f, w)
+            dy[self._owned :] -= idle @ (idle.T @ dy[self._owned :])
+            return dy, dz
+
+        return without_drift if idle.size else solve
+
+    @cached_property
+    def _idle_directions(self) -> Array:
+        """Of the free columns, that no row and no cost sees, such as a skew part. Rounding would drift along them."""
+        if self._is_sparse or self._owned == self.G.shape[1]:  # a sparse system's larger ridge holds them
+            return np.zeros((0, 0))
+        free, cost = self.G[:, self._owned :], self._form.cost[self._owned :]
+        seen = np.vstack([free, cost / (np.abs(cost).max(initial=0) or 1)])
+        lengths = np.linalg.norm(seen, axis=0)
+        lengths[lengths == 0] = 1
+        seen /= lengths
+        triangle, failure = dpotrf(seen.T @ seen)
+        if not failure and triangle.diagonal().min(initial=1) > CLEARLY_SEEN:
+            return np.zeros((0, 0))
+        _, gains, axes = np.linalg.svd(np.linalg.qr(seen, mode="r"))
+        unseen = axes[np.count_nonzero(gains > UNSEEN) :].T / lengths[:, None]
+        return np.asarray(np.linalg.qr(unseen)[0])
+
+    def _solver(self, owners: Sequence[OwningPair], others: Sequence[Pair]) -> Solve:
         owned, cone_rows = self._owned, self._cone_rows
         if self._is_sparse:
             columns = _block_diagonal([_matrices(pair.scale_dual, pair) for pair in owners], self.G.shape[1])
             rows = _block_diagonal([_matrices(pair.scale, pair) for pair in others], self.G.shape[0])
-            B = rows.T @ (self.G @ columns)
-            return _refined(_sparse_solver(B, owned, cone_rows), B, owned, cone_rows)
+            return _Refined(rows.T @ (self.G @ columns), owned, cone_rows, [_sparse_solver])
+        ways = [_by_normal_equations, _by_orthogonal_factors]
         B = _scaled(self.G, owners, others)
-        if self._is_by_rows:
-            return _refined(_dense_solver(B, owned, cone_rows), B, owned, cone_rows)
-        transposed = _dense_solver(B.T, cone_rows, owned)  # the system is its own transpose, but for signs
+        return _Refined(B, owned, cone_rows, ways if self._is_by_rows else list(map(_transposed, ways)))
+
+
+class _Refined:
+    """Solves with iterative refinement. If that cannot win the digits back, it turns to the next of its `ways`."""
+
+    def __init__(self, B: Any, owned: int, cone_rows: int, ways: Sequence[Way]) -> None:
+        self._B, self._owned, self._cone_rows, self._ways = B, owned, cone_rows, ways[1:]
+        self._solve = ways[0](B, owned, cone_rows)
+
+    def __call__(self, f: Array, w: Array) -> tuple[Array, Array]:
+        size = np.sqrt(np.vdot(f, f) + np.vdot(w, w))
+        dy, dz = self._solve(f, w)
+        least = np.inf
+        for left in range(REFINEMENTS, -1, -1):
+            f_left, w_left = f - self._B.T @ dz, w - self._B @ dy
+            f_left[: self._owned] += dy[: self._owned]
+            w_left[: self._cone_rows] -= dz[: self._cone_rows]
+            error = np.sqrt(np.vdot(f_left, f_left) + np.vdot(w_left, w_left))
+            if error <= REFINED * size or error > least / 2 or not left:
+                break
+            more_dy, more_dz = self._solve(f_left, w_left)
+            dy, dz, least = dy + more_dy, dz + more_dz, error
+        if error <= USABLE * size or not self._ways:
+            return dy, dz
+        self._solve, self._ways = self._ways[0](self._B, self._owned, self._cone_rows), self._ways[1:]
+        return self(f, w)
+
+
+def _transposed(way: Way) -> Way:
+    """Eliminates the cones' rows in place of the owners' columns. The system is its own transpose, but for signs."""
+
+    def factor(B: Array, owned: int, cone_rows: int) -> Solve:
+        solve_transposed = way(B.T, cone_rows, owned)
 
         def solve(f: Array, w: Array) -> tuple[Array, Array]:
-            dz, negated = transposed(-w, f)
+            dz, negated = solve_transposed(-w, f)
             return -negated, dz
 
-        return _refined(solve, B, owned, cone_rows)
+        return solve
+
+    return factor
 
 
 def _scaled(G: Array, owners: Sequence[OwningPair], others: Sequence[Pair]) -> Array:
@@ -132,7 +192,7 @@ def _sparse_entries(form: StandardForm) -> float:
     return float(row_sizes[rows] @ column_sizes[columns] + row_sizes @ row_sizes + column_sizes @ column_sizes)
 
 
-def _dense_solver(B: Array, owned: int, cone_rows: int) -> Solve:
+def _by_normal_equations(B: Array, owned: int, cone_rows: int) -> Solve:
     """Eliminates the first `owned` columns, which leaves ``[[E + B₁ B₁ᵀ, B₂], [B₂ᵀ, 0]]``."""
     left, free, count = B[:, :owned], B[:, owned:], len(B)
     matrix = np.zeros((count + free.shape[1],) * 2)
@@ -158,6 +218,28 @@ def _dense_solver(B: Array, owned: int, cone_rows: int) -> Solve:
     return solve
 
 
+def _by_orthogonal_factors(B: Array, owned: int, cone_rows: int) -> Solve:
+    """Dearer, but it does not square the condition number. With ``B₁ᵀ = Q R``, only R is left of those columns."""
+    Q, R = np.linalg.qr(B[:, :owned].T)
+    short, kept = np.hstack([R.T, B[:, owned:]]), len(R)
+    columns = short.shape[1]
+    D = np.append(np.ones(kept), _least_pivots((short[:, kept:] ** 2).sum(axis=0), RIDGE**1.5))
+    E = np.append(np.ones(cone_rows), _least_pivots((short[cone_rows:] ** 2).sum(axis=1), RIDGE**1.5))
+    inverse = _factored(np.block([[-np.diag(D), short.T], [short, np.diag(E)]]), is_definite=False)
+
+    def solve(f: Array, w: Array) -> tuple[Array, Array]:
+        turned = Q.T @ f[:owned]
+        answer = inverse(np.concatenate([turned, f[owned:], w]))
+        return np.concatenate([Q @ (answer[:kept] + turned) - f[:owned], answer[kept:columns]]), answer[columns:]
+
+    return solve
+
+
+def _least_pivots(squares: Array, share: float) -> Array:
+    """For zeros of D or E: a `share` of what the elimination of the other side would put there."""
+    return share * np.where(squares > 0, np.minimum(squares, 1), 1)
+
+
 def _factored(matrix: Array, *, is_definite: bool) -> Callable[[Array], Array]:
     """Cholesky's method is the quicker, where rounding has left the matrix definite."""
     if not matrix.size:
@@ -171,12 +253,9 @@ def _factored(matrix: Array, *, is_definite: bool) -> Callable[[Array], Array]:
 
 
 def _sparse_solver(B: Sparse, owned: int, cone_rows: int) -> Solve:
-    rows, columns = B.shape
-    squares = B.multiply(B)
-    # A zero of D or E gets a share of what the elimination of the other side would put there.
-    D = np.where(np.arange(columns) < owned, 1, SPARSE_RIDGE * np.minimum(squares.sum(axis=0), 1))
-    E = np.where(np.arange(rows) < cone_rows, 1, SPARSE_RIDGE * np.minimum(squares.sum(axis=1), 1))
-    D, E = (scipy.sparse.diags_array(np.where(each > 0, each, SPARSE_RIDGE)) for each in (D, E))
+    columns, squares = B.shape[1], B.multiply(B)
+    D = scipy.sparse.diags_array(np.append(np.ones(owned), _least_pivots(squares.sum(axis=0)[owned:], SPARSE_RIDGE)))
+    E = scipy.sparse.diags_array(np.append(np.ones(cone_rows), _least_pivots(squares.sum(axis=1)[cone_rows:], SPARSE_RIDGE)))
     matrix = scipy.sparse.block_array([[-D, B.T], [B, E]], format="csc")
     try:
         factors = scipy.sparse.linalg.splu(matrix, "COLAMD", diag_pivot_thresh=0, options={"SymmetricMode": True})
@@ -188,23 +267,3 @@ def _sparse_solver(B: Sparse, owned: int, cone_rows: int) -> Solve:
         return answer[:columns], answer[columns:]
 
     return solve
-
-
-def _refined(solve: Solve, B: Array | Sparse, owned: int, cone_rows: int) -> Solve:
-    """Elimination squares the condition number, and iterative refinement wins those digits back."""
-
-    def refined(f: Array, w: Array) -> tuple[Array, Array]:
-        dy, dz = solve(f, w)
-        least = np.inf
-        for _ in range(REFINEMENTS):
-            f_left, w_left = f - B.T @ dz, w - B @ dy
-            f_left[:owned] += dy[:owned]
-            w_left[:cone_rows] -= dz[:cone_rows]
-            error = np.vdot(f_left, f_left) + np.vdot(w_left, w_left)
-            if error <= REFINED**2 * (np.vdot(f, f) + np.vdot(w, w)) or error > least / 4:
-                break
-            more_dy, more_dz = solve(f_left, w_left)
-            dy, dz, least = dy + more_dy, dz + more_dz, error
-        return dy, dz
-
-    return refined

@@ -93,6 +93,13 @@ class Product:
             z[rows[:, 1]] = np.maximum(z[rows[:, 1]], np.where(least < np.inf, least, -np.inf))
         return z
 
+    def dual_sizes(self, z: Array) -> Array:
+        """The size of each dual. A log_det's w is a difference of terms as large as its ν, and is no surer."""
+        sizes = np.abs(z)
+        for _, rows in self.of_kind(LogDet):
+            sizes[rows[:, 1]] += sizes[rows[:, 0]]
+        return sizes
+
     def sums(self, values: Array) -> Array:
         """Over each cone's rows."""
         return np.bincount(self.groups(len(values)), values)

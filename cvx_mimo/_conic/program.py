@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
+from cvx_mimo._conic.cones.semidefinite import Semidefinite
 from cvx_mimo._conic.product import Product, Sparse
 from cvx_mimo._core.arrays import Array
 
@@ -29,6 +30,20 @@ class Program(NamedTuple):
         """With so many more, which are in no row and cost nothing."""
         A = Sparse((self.A.data, self.A.indices, self.A.indptr), (len(self.b), len(self.cost) + count))
         return self._replace(cost=np.append(self.cost, np.zeros(count)), A=A)
+
+    def lone_columns(self) -> Array:
+        """For each row, its column if it has just one, and otherwise −1."""
+        starts = self.A.indptr
+        return np.where(starts[1:] - starts[:-1] == 1, np.append(self.A.indices, 0)[starts[:-1]], -1)
+
+    def off_diagonal_columns(self) -> Array:
+        """``(3, count)``: each entry off the diagonal of a semidefinite variable, and the two on it that confine it."""
+        lone, triples = self.lone_columns(), [np.zeros((3, 0), int)]
+        for cone, rows in self.cones.of_kind(Semidefinite):
+            columns = lone[rows]
+            columns = columns[(columns >= 0).all(axis=1) & ~self.b[rows].any(axis=1)]
+            triples.append(columns[:, np.array(cone.ties()[:3])].swapaxes(0, 1).reshape(3, -1))
+        return np.concatenate(triples, axis=1)
 
     def without_objective(self) -> "Program":
         return self._replace(cost=np.zeros_like(self.cost), offset=0.0)

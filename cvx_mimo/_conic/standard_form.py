@@ -79,7 +79,7 @@ def _partition(program: Program) -> tuple[list[tuple[OwningPair, Array]], list[t
     """The cones that own their columns and those that do not, each with its rows. The largest choose first."""
     A, cones = program.A, program.cones
     is_taken = np.zeros(A.shape[1], bool)
-    column_of_row = np.where(np.diff(A.indptr) == 1, np.append(A.indices, 0)[A.indptr[:-1]], -1)
+    column_of_row = program.lone_columns()
     owning: list[tuple[OwningPair, Array]] = []
     plain = [(cone.centre(), rows) for cone, rows in cones.batches if not isinstance(cone, Semidefinite)]
 

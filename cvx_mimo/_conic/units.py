@@ -37,6 +37,8 @@ class Units(NamedTuple):
         """Any column is about as large as what it is compared with. `known` has some sizes, and zero for the others."""
         columns = known.copy()
         A, cost = abs(program.A), Sparse(np.abs(program.cost)[None])
+        if not known.any():
+            columns = _sizes_by_limits(program, A)
         while not columns.all():
             terms = row_maxima(A, columns)
             rows = np.maximum(terms, np.minimum(np.abs(program.b), LOOSE * terms))
@@ -82,6 +84,10 @@ class Scaled:
         self._units, A = units, program.A
         slack = A @ units.centre + program.b
         sizes = np.maximum(np.abs(slack), row_maxima(A, units.columns))
+        if len(on_diagonals := program.off_diagonal_columns()[1:].ravel()):  # n antennas add up to n times the largest
+            start = np.zeros(len(units.columns))
+            start[on_diagonals] = units.columns[on_diagonals]
+            sizes = np.maximum(sizes, np.abs(A @ start))
         self._scaling = program.cones.scaling(np.where(sizes > 0, sizes, 1))
         A = self._scaling @ Sparse((A.data * units.columns[A.indices], A.indices, A.indptr), A.shape)
         self.program = Program(
@@ -104,6 +110,24 @@ def row_maxima(A: Sparse, columns: Array) -> Array:
     maxima, has_any = np.zeros(A.shape[0]), np.diff(A.indptr) > 0
     maxima[has_any] = np.maximum.reduceat(np.abs(A.data) * columns[A.indices], A.indptr[:-1][has_any])
     return maxima
+
+
+def _sizes_by_limits(program: Program, A: Sparse) -> Array:
+    """Each column's share of the constants of its linear rows, as a geometric mean; zero if it is in no such row."""
+    entries, first, second = program.off_diagonal_columns()
+    counts = np.ones(A.shape[1])
+    counts[entries] = 0
+    is_limit = program.b != 0
+    is_limit[program.cones.equalities : program.cones.end] = False
+    limits = A[is_limit]
+    terms = np.diff(limits.indptr)
+    rows, is_counted = np.arange(len(terms)).repeat(terms), counts[limits.indices] > 0
+    rows, columns, sizes = rows[is_counted], limits.indices[is_counted], limits.data[is_counted]
+    shares = np.abs(program.b[is_limit])[rows] / (sizes * np.bincount(rows)[rows])
+    votes = np.bincount(columns, minlength=len(counts))
+    sizes = np.exp(np.bincount(columns, np.log(shares), len(counts)) / np.maximum(votes, 1)) * (votes > 0)
+    sizes[entries] = np.sqrt(sizes[first] * sizes[second])
+    return sizes
 
 
 def _visible(dual_sizes: Array, objective: float) -> Array:

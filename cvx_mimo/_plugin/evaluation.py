@@ -143,6 +143,12 @@ def numeric(node: Any, values: list[Any]) -> Array:
     return value if value.shape == node.shape else value.reshape(node.shape)
 
 
+def definite_inverse(S: Array) -> Array:
+    """Of the Hermitian part, which has a finite log_det."""
+    root = np.linalg.inv(np.linalg.cholesky(hermitian_part(S)))
+    return herm(root) @ root
+
+
 def _log_det(S: Array) -> Array:
     return 2 * np.log(np.linalg.cholesky(hermitian_part(S)).diagonal().real).sum()
 
@@ -189,7 +195,7 @@ def _size_of_atom(node: Any, value: Array, values: list[Any], sizes: Sequence[An
         if not np.isfinite(value):
             return size
         # Its entries may be huge and cancel, but no common factor moves it by more than its side.
-        by_entries, side = float((np.abs(np.linalg.inv(hermitian_part(values[0]))) * sizes[0]).sum()), len(values[0])
+        by_entries, side = float((np.abs(definite_inverse(values[0])) * sizes[0]).sum()), len(values[0])
         return size + min(by_entries, side) + ROUNDING_SHARE * (by_entries + side)
     for slot, own in enumerate(sizes):
         if own is not None:

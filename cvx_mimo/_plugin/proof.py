@@ -17,7 +17,7 @@ import numpy as np
 from cvx_mimo._core.arrays import Array, finite, herm, hermitian_part, squared
 from cvx_mimo._plugin.compile.compiler import Compiler
 from cvx_mimo._plugin.constraints import SENSES, breach, multiplier, sides_of, sign_in_lagrangian
-from cvx_mimo._plugin.evaluation import Evaluation
+from cvx_mimo._plugin.evaluation import Evaluation, definite_inverse
 from cvx_mimo._plugin.nodes import Values
 from cvx_mimo._plugin.rate_atom import UplinkRate
 
@@ -127,7 +127,7 @@ def _slope(node: Any, evaluation: Evaluation, change: Array) -> tuple[Array, flo
         data = node.formulation.data
         return node.gradient(argument) @ change, data.channels.most_weighted_streams(data.weights), 1.0
     if type(node) is cp.log_det:
-        inverse = np.linalg.inv(hermitian_part(argument))
+        inverse = definite_inverse(argument)
         return np.vdot(inverse, change).real, len(inverse), float(np.abs(inverse * argument).sum())
     return change.real / (argument.real + (type(node) is cp.log1p)), 1.0, 1.0
 

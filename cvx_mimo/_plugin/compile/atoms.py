@@ -28,6 +28,20 @@ def _ones(shape: tuple[int, ...]) -> LinearMap:
     return LinearMap.constant(np.ones(shape))
 
 
+def _trace(S: LinearMap) -> LinearMap:
+    diagonal = S.take(S.numbered.diagonal(axis1=-2, axis2=-1)).real
+    return diagonal.summed(diagonal.numbered // S.shape[-1], np.asarray(diagonal.offset.sum(axis=-1)))
+
+
+def _times_identity(t: LinearMap, side: int) -> LinearMap:
+    return t.reshape(*t.shape, 1, 1) * np.eye(side)
+
+
+def _blocks(first: LinearMap, X: LinearMap, last: LinearMap) -> LinearMap:
+    """``[[first, Xᴴ], [X, last]]``"""
+    return LinearMap.arranged(lambda parts: np.block([parts[:2], parts[2:]]), first, X.H, X, last)
+
+
 def _log_det(node: Any, rows: Rows, S: LinearMap) -> LinearMap:
     t = rows.unknowns(())
     rows.log_det(t, _ones(()), S)
@@ -59,22 +73,38 @@ def _matrix_frac(node: Any, rows: Rows, X: LinearMap, P: LinearMap) -> LinearMap
     """``tr T`` for a T with ``T ⪰ Xᴴ P⁻¹ X``, which is a Schur complement."""
     X, is_complex = X.reshape(P.shape[0], -1), X.is_complex or P.is_complex
     T = hermitian_unknowns(rows, (X.shape[1],) * 2, is_complex=is_complex)
-    rows.semidefinite(LinearMap.arranged(lambda m: np.block([m[:2], m[2:]]), T, X.H, X, P), is_complex)
-    return T.take(T.numbered.diagonal()).summed(np.zeros(X.shape[1], int), np.zeros(())).real
+    rows.semidefinite(_blocks(T, X, P), is_complex)
+    return _trace(T)
 
 
 def _tr_inv(node: Any, rows: Rows, P: LinearMap) -> LinearMap:
     return _matrix_frac(node, rows, LinearMap.constant(np.eye(P.shape[0])), P)
 
 
-def _lambda_max(node: Any, rows: Rows, S: LinearMap) -> LinearMap:
+def _largest_eigenvalues(node: Any, rows: Rows, S: LinearMap) -> LinearMap:
+    """The sum of the k largest is the least ``k t + tr Z`` with ``Z ⪰ 0`` and ``t I + Z ⪰ S``. For one, Z is zero."""
     t = rows.unknowns(node.shape)
-    rows.semidefinite(t.reshape(*t.shape, 1, 1) * np.eye(S.shape[-1]) - S, S.is_complex)
-    if not node.args[0].is_hermitian():  # CVXPY takes that for the atom's domain
-        skew = S - S.H
-        skew.offset *= np.abs(skew.offset) > 1e-13 * np.abs(S.offset).max()
-        rows.zero(LinearMap.joined([skew, skew * 1j]))
+    total, above = t, _times_identity(t, S.shape[-1])
+    if type(node) is cp.lambda_sum_largest:
+        Z = hermitian_unknowns(rows, S.shape, is_complex=S.is_complex)
+        rows.semidefinite(Z, S.is_complex)
+        total, above = t * float(node.k) + _trace(Z), above + Z
+    rows.semidefinite(above - S, S.is_complex)
+    if not S.is_hermitian:  # CVXPY takes that for the atom's domain
+        rows.zero(LinearMap.joined([S - S.H, (S - S.H) * 1j]))
+    return total
+
+
+def _sigma_max(node: Any, rows: Rows, X: LinearMap) -> LinearMap:
+    t = rows.unknowns(())
+    rows.semidefinite(_blocks(_times_identity(t, X.shape[1]), X, _times_identity(t, X.shape[0])), X.is_complex)
     return t
+
+
+def _nuclear_norm(node: Any, rows: Rows, X: LinearMap) -> LinearMap:
+    V, U = (hermitian_unknowns(rows, (side, side), is_complex=X.is_complex) for side in X.shape)
+    rows.semidefinite(_blocks(U, X, V), X.is_complex)
+    return (_trace(U) + _trace(V)) * 0.5
 
 
 def _fibres(x: LinearMap, axis: Any) -> LinearMap:
@@ -142,7 +172,10 @@ RULES: dict[type, Rule] = {
     UplinkRate: _uplink_rate,
     cp.atoms.MatrixFrac: _matrix_frac,
     cp.tr_inv: _tr_inv,
-    cp.lambda_max: _lambda_max,
+    cp.lambda_max: _largest_eigenvalues,
+    cp.lambda_sum_largest: _largest_eigenvalues,
+    cp.sigma_max: _sigma_max,
+    cp.normNuc: _nuclear_norm,
     cp.abs: _abs,
     cp.quad_over_lin: _quad_over_lin,
     cp.atoms.QuadForm: _quad_form,

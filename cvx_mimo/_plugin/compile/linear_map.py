@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cvx_mimo._core.arrays import Array
+from cvx_mimo._core.arrays import Array, herm
 from cvx_mimo._core.hermitian import places, triangle_layout
 
 ROUNDING = 1e-13
@@ -67,6 +67,15 @@ class LinearMap:
     @property
     def is_complex(self) -> bool:
         return any(part.dtype.kind == "c" and part.imag.any() for part in (self.values, self.offset))
+
+    @property
+    def is_hermitian(self) -> bool:
+        """But for rounding, at a random point where each column counts alike."""
+        largest = np.zeros(self.columns.max(initial=-1) + 1)
+        np.maximum.at(largest, self.columns, np.abs(self.values))
+        x = np.random.default_rng(0).normal(size=len(largest)) / np.where(largest > 0, largest, 1)
+        linear_part = LinearMap(self.entries, self.columns, self.values, np.zeros(self.shape)).at(x)
+        return all(np.abs(M - herm(M)).max() <= ROUNDING * np.abs(M).max() for M in (linear_part, self.offset))
 
     @property
     def real(self) -> "LinearMap":

@@ -12,6 +12,7 @@ from cvx_mimo._plugin.compile.rows import Rows
 from cvx_mimo._plugin.nodes import has_attribute
 
 SIGNS = ("nonneg", "nonpos", "pos", "neg", "bounds")
+DIAGONALS = [0.5 + 0.5j, 0.5 - 0.5j]  # of the complex plane
 
 
 def map_of_variable(variable: cp.Variable, rows: Rows) -> LinearMap:
@@ -30,7 +31,8 @@ def map_of_variable(variable: cp.Variable, rows: Rows) -> LinearMap:
         is_free = np.zeros(shape, bool)
         is_free[variable.sparse_idx] = True
     entries = np.flatnonzero(is_free)
-    units = [1.0, 1j] if has["complex"] else [1j] if has["imag"] else [1.0]
+    # A column for an imaginary part alone could have nothing but rounding errors for coefficients, and exploit them.
+    units = DIAGONALS if has["complex"] else [1j] if has["imag"] else [1.0]
     columns = rows.new_columns(len(units) * len(entries))
     return LinearMap(np.tile(entries, len(units)), columns, np.repeat(units, len(entries)), np.zeros(shape))
 
@@ -43,7 +45,7 @@ def hermitian_unknowns(rows: Rows, shape: tuple[int, ...], *, is_complex: bool) 
         return LinearMap.of_columns(columns[:, triangle_layout(side)[0]].reshape(shape))
     columns = rows.new_columns(count * side * side).reshape(shape)
     both = np.stack([columns, columns.swapaxes(-1, -2)], axis=-1).ravel()
-    values = np.tile([0.5 + 0.5j, 0.5 - 0.5j], columns.size)
+    values = np.tile(DIAGONALS, columns.size)
     return LinearMap(np.arange(columns.size).repeat(2), both, values, np.zeros(shape))
 
 

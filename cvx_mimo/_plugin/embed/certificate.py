@@ -57,7 +57,7 @@ class Certifier:
     def __init__(self, program: Program, subproblem: Subproblem, term_columns: Array, accuracy: float) -> None:
         self.program, self._subproblem, self._term_columns = program, subproblem, term_columns
         self.accuracy = accuracy
-        self._sizes = abs(program.A)
+        self._sizes, self._off_diagonal = abs(program.A), program.off_diagonal_columns()
         self._transpose, self._transposed_sizes = program.A.T, self._sizes.T
 
     def feasible(self, x: Array, scaled_sizes: Array) -> Array | None:
@@ -95,7 +95,7 @@ class Certifier:
 
     def dual_sizes(self, z: Array) -> Array:
         """For each column, the sum of the sizes of the terms in its dual equation."""
-        return np.asarray(np.abs(self.program.cost) + self._transposed_sizes @ np.abs(z))
+        return self._in_matrices(np.abs(self.program.cost) + self._transposed_sizes @ self.program.cones.dual_sizes(z))
 
     def term_duals(self, z: Array) -> Array:
         return np.asarray((self.program.cost - self._transpose @ z)[self._term_columns])
@@ -111,9 +111,15 @@ class Certifier:
         rounding = ROUNDING * np.abs(bound.z) @ np.abs(program.b)
         return float(np.abs(bound.residual) @ np.abs(x) + np.append(violations, shortfalls).clip(0).sum() + rounding)
 
+    def _in_matrices(self, sizes: Array) -> Array:
+        """An entry of a matrix counts as no smaller than it would be if the diagonal were scaled to 1."""
+        entries, first, second = self._off_diagonal
+        sizes[entries] = np.maximum(sizes[entries], np.sqrt(sizes[first] * sizes[second]))
+        return sizes
+
     def _faults(self, x: Array, b: Array) -> Array | None:
         """A mask of the entries of x that are in a row which it breaks; None if it breaks none."""
-        allowance = self.accuracy * (self._sizes @ np.abs(x) + np.abs(b))
+        allowance = self.accuracy * (self._sizes @ self._in_matrices(np.abs(x)) + np.abs(b))
         outside = self.program.cones.outside(self.program.A @ x + b, allowance)
         return self._transposed_sizes @ outside > 0 if outside.any() else None
 

@@ -178,10 +178,8 @@ def _solve_by_interior_point(program: Program, hessian: Sparse, seconds: float) 
 
 def _root(hessian: Sparse, program: Program) -> Sparse:
     """L with ``Lᵀ L = hessian``; but nothing for the entries off a matrix's diagonal, which that diagonal confines."""
-    A, diagonal = program.A, hessian.diagonal()
-    for cone, rows in program.cones.of_kind(Semidefinite):
-        off_diagonal = rows[:, cone.ties().tied].ravel()
-        diagonal[A.indices[A.indptr[off_diagonal[np.diff(A.indptr)[off_diagonal] == 1]]]] = 0
+    diagonal = hessian.diagonal()
+    diagonal[program._replace(b=0 * program.b).off_diagonal_columns()[0]] = 0
     coupled = np.flatnonzero(np.diff(hessian.indptr) > 1)
     diagonal[coupled] = 0
     gains, axes = np.linalg.eigh(hessian[coupled][:, coupled].toarray())

@@ -1,5 +1,6 @@
 """Follows the interior-point method on a program that holds no capacity term, until one of its iterates is a proof."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import cvxpy as cp
@@ -20,6 +21,7 @@ NO_TERMS = Visit(np.zeros(0), False, [])
 NEAR = 1e-6  # of the residuals, in the guessed units: until then an iterate is not worth a test
 FAR = 1e6  # in those units: a point or duals this large may be a ray, or a contradiction
 VANISHED = 1e-13  # of its guessed unit: an objective that is zero at the optimum gets no more accurate than this
+MAX_TRIALS = 8  # of iterates that seemed to be optimal; later ones differ only by rounding
 LAGGING = 1e-6  # an entry under this share of the largest is no part of a ray
 
 
@@ -35,6 +37,7 @@ class WholeProgram:
         self._whole, self._program, self._fixed, self.units = whole, program, fixed, units
         self._scaled, self._evidence = Scaled(program, units), Evidence(whole, program)
         self.direction: Array | None = None
+        self._trials = 0
 
     def run(self) -> Verdict:
         """`unbounded` says only that the objective has no bound if there is a point at all."""
@@ -48,8 +51,9 @@ class WholeProgram:
                 return verdict
             if self._whole.is_out_of_limits:
                 status = cp.USER_LIMIT
+            if status == cp.USER_LIMIT or self._trials >= MAX_TRIALS:
                 break
-        verdict = self._judged(iterate) or self._evidence.optimum(self.units)
+        verdict = _either_way(self._judged, iterate, 1, 1) or self._evidence.optimum(self.units)
         if verdict is not None:
             return verdict
         x, z = self._scaled.point(iterate.x / iterate.tau), self._scaled.duals(iterate.z / iterate.tau)
@@ -62,7 +66,10 @@ class WholeProgram:
         size = max(abs(cost @ iterate.x), CANCELLATION * np.abs(cost) @ np.abs(iterate.x)) / tau
         gap = (iterate.gap + iterate.priced_error) / tau**2 if cost.any() else 0.0
         is_near = iterate.error <= NEAR * max(tau, np.abs(iterate.x).max())
-        return self._judged(iterate) if is_near and gap <= max(self._whole.settings.tol * size, VANISHED) else None
+        if not (is_near and gap <= max(self._whole.settings.tol * size, VANISHED)):
+            return None
+        self._trials += 1
+        return _either_way(self._judged, iterate, 1, 1)
 
     def _judged(self, iterate: Iterate) -> Verdict | None:
         evidence, scaled, tau = self._evidence, self._scaled, iterate.tau
@@ -83,15 +90,20 @@ class WholeProgram:
         largest = np.abs(iterate.z).max(initial=0)
         if largest <= FAR * iterate.tau or iterate.z @ self._scaled.program.b >= 0:
             return None
-        z, sizes = iterate.z / largest, self.units.columns
+        return _either_way(self._judged_as_contradiction, iterate, 1, 0)
+
+    def _judged_as_contradiction(self, iterate: Iterate) -> Verdict | None:
+        z, sizes = iterate.z / np.abs(iterate.z).max(), self.units.columns
         bound, _ = self._farkas.bound(self._scaled.duals(z), np.abs(z), 0 * sizes, 0.0)
         is_proven = bound is not None and self._evidence.proves_infeasible(bound, sizes)
         return Verdict(cp.INFEASIBLE, self.units) if is_proven else None
 
     def _ray(self, iterate: Iterate) -> Verdict | None:
+        is_far = np.abs(iterate.x).max() > FAR * iterate.tau
+        return _either_way(self._judged_as_ray, iterate, 0, 1) if is_far else None
+
+    def _judged_as_ray(self, iterate: Iterate) -> Verdict | None:
         largest = np.abs(iterate.x).max()
-        if largest <= FAR * iterate.tau:
-            return None
         direction = self._rays.recession(self._scaled.point(iterate.x / largest), np.abs(iterate.x) < LAGGING * largest)
         if direction is None:
             return None
@@ -113,6 +125,14 @@ class WholeProgram:
         print(
             f"step {self._whole.rounds:3d}: objective {value:.10g}, gap {gap:.1e}, rows off by {iterate.error / iterate.tau:.1e}"
         )
+
+
+def _either_way(judge: Callable[[Iterate], Verdict | None], iterate: Iterate, *shares: float) -> Verdict | None:
+    """The verdict on `iterate`, or else on the same without its residuals."""
+    verdict = judge(iterate)
+    if verdict is None and (mended := iterate.mended(*shares)) is not None:
+        return judge(mended)
+    return verdict
 
 
 def with_growing_logarithms_freed(program: Program, direction: Array) -> Program | None:
