@@ -51,6 +51,8 @@ class Table(NamedTuple):
     rows: list[Row]
     delimiter: str
     ends_cleanly: bool
+    remarks: dict[int, str]
+    """The titles and comments, by line."""
 
     @property
     def shape(self) -> tuple[int, int]:

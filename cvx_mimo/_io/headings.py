@@ -6,17 +6,18 @@ from cvx_mimo._io.axes import KNOWN, axis_name
 
 _PARTS = "re|real|im|img|imag|imaginary|inphase|quadrature"
 _POLAR = "mag|magnitude|abs|amp|amplitude|ang|angle|arg|phase|dbm?|deg|degrees?|rad|radians?|pow|power"
+_LEVELS = "snr|sinr|rssi|rsrp|pathloss|loss|phi|theta"
 PART = re.compile(rf"(?<![a-z])h?({_PARTS})h?(?![a-z])", re.IGNORECASE)
-POLAR = re.compile(rf"(?<![a-z])h?({_POLAR})h?(?![a-z])", re.IGNORECASE)
+POLAR = re.compile(rf"(?<![a-z])h?({_POLAR}|{_LEVELS})h?(?![a-z])|(?-i:dB)|\|.+\|", re.IGNORECASE)
 PART_OR_UNIT = re.compile(rf"(\W*({_PARTS}|{_POLAR}|part))+\W*", re.IGNORECASE)
 UNIT = re.compile(
     r"[(\[]?(|-|[mµμunk]?(V(/[mV])?|m|s)|[kMG]?Hz|a\.?u\.?|lin(ear)?|(int|float|complex)\d*|double)[)\]]?"
 )
 ENTRY_NAME = re.compile(r"[a-z_]+\d\w*", re.IGNORECASE)
 VALUE = re.compile(r"[hg]|value|channel|coeff(icient)?|csi", re.IGNORECASE)
-ROW_NAME = re.compile(r"#|(.*[_ ])?(index|idx|id|no\.?|number|name)|row|k|unnamed: 0", re.IGNORECASE)
+ROW_NAME = re.compile(r"#|(.*[_ ])?(index|idx|id|no\.?|number|name)|label|row|k|unnamed: 0", re.IGNORECASE)
 ANTENNA = re.compile(r"ant(enna)?([_ ]?(index|idx|id|no\.?|number))?", re.IGNORECASE)
-REMARK = re.compile(r"date|timestamp|label|notes?|comments?|remarks?", re.IGNORECASE)
+REMARK = re.compile(r"date|timestamp|notes?|comments?|remarks?", re.IGNORECASE)
 TOTAL = re.compile(r"(grand |sub-? ?)?(totals?( .*)?|sum( of .*)?):?", re.IGNORECASE)
 STATISTIC = re.compile(r"(mean|average|avg|median|std|stdev)( .*|\.)?:?", re.IGNORECASE)
 

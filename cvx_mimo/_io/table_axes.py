@@ -11,8 +11,8 @@ import numpy as np
 
 from cvx_mimo._core.arrays import Array
 from cvx_mimo._io.axes import CORE, KNOWN, axis_name
-from cvx_mimo._io.headings import ANTENNA, ROW_NAME, family, is_numbered, numbers_in
-from cvx_mimo._io.text_cells import MISSING, Row, TextError, number
+from cvx_mimo._io.headings import ANTENNA, REMARK, ROW_NAME, family, is_numbered, numbers_in
+from cvx_mimo._io.text_cells import DATE, MISSING, Row, TextError, is_count, number
 
 
 class Index(NamedTuple):
@@ -51,7 +51,7 @@ def column_indices(names: list[str], *, keep_order: bool) -> list[Index]:
     return indices
 
 
-def row_indices(labels: dict[int, str], rows: list[Row], axes: list[str], *, is_wide: bool) -> list[Index]:
+def row_indices(labels: dict[int, str], rows: list[Row], axes: list[str], of_columns: list[Index]) -> list[Index]:
     """`labels` has the heading of each column that is not the channel."""
     indices, wanted = [], [axis for axis in axes if axis != "complex"]
     for place, heading in labels.items():
@@ -61,11 +61,13 @@ def row_indices(labels: dict[int, str], rows: list[Row], axes: list[str], *, is_
             indices.append(_index(axis, heading, place, rows))
         elif ANTENNA.fullmatch(heading):
             indices.append(_index(None, heading, place, rows))
-    indices = indices or [_row_order(labels, rows, axes)]
+    if not indices:
+        across = {index.axis for index in of_columns}
+        return [_row_order(labels, rows, next((axis for axis in axes if axis not in across), axes[0]))]
 
     [first, *others] = indices
     is_a_family = len({family(label) for label in first.labels}) == 1 or number(first.labels[0]) is not None
-    if is_wide and not others and not is_a_family and len(first.labels) == len(rows):  # a list of names has its order
+    if of_columns and not others and not is_a_family and len(first.labels) == len(rows):  # a list of names has an order
         return [_in_order(first.axis, first.heading, [first.labels[position] for position in first.positions])]
     return indices
 
@@ -85,17 +87,45 @@ def _in_order(axis: str | None, heading: str, labels: Sequence[Any]) -> Index:
     return Index(axis, heading, list(map(str, labels)), list(range(len(labels))))
 
 
-def _row_order(labels: dict[int, str], rows: list[Row], axes: list[str]) -> Index:
-    """No column is headed like one of `axes`, so the rows are one axis. No other column may say otherwise."""
+def _row_order(labels: dict[int, str], rows: list[Row], axis: str) -> Index:
+    """No column is headed like an axis, so each row is one `axis`. No other column may say otherwise."""
+    columns = {place: [row.cells[place] for row in rows] for place in labels}
+    numbered = {place: _axes_numbered_in(cells) for place, cells in columns.items()}
+    is_each_row_named = any(numbered[place] == {axis} and len(set(columns[place])) == len(rows) for place in labels)
     for place, heading in labels.items():
-        axis, cells = axis_name(heading), [row.cells[place] for row in rows]
+        cells, called = columns[place], repr(heading) if heading else place + 1
         if len(set(cells)) == 1:
             continue
-        if axis in CORE or (axis in KNOWN and axes[0] in CORE):
-            raise TextError(f"its rows differ in the column {heading!r}, so axes must name {axis}")
-        if ROW_NAME.fullmatch(heading) and len(set(cells)) < len(cells):
-            raise TextError(f"its column {heading!r} repeats its labels; head it as one of the axes, such as user")
+        if (named := axis_name(heading)) in CORE or (named in KNOWN and axis in CORE):
+            raise TextError(f"its rows differ in the column {called}, so axes must name {named}")
+        if is_each_row_named or REMARK.fullmatch(heading):
+            continue
+        if others := sorted(numbered[place] - {axis}):
+            raise TextError(
+                f"axes makes each row one {axis}, but its column {called} counts {others[0]}, as in {cells[0]!r}; "
+                "change axes, or give each index a column headed by its axis"
+            )
+        if _groups_the_rows(heading, cells):
+            raise TextError(
+                f"its column {called} repeats its labels, so several rows could be one {axis}; "
+                f"if so, head it {axis} and add an index such as rx; if not, head it note"
+            )
     return _in_order(None, "row", range(len(rows)))
+
+
+def _axes_numbered_in(cells: list[str]) -> set[str]:
+    """``UE1``, ``UE2`` number the users."""
+    return {index.axis for index in column_indices(cells, keep_order=True) if index.axis in CORE}
+
+
+def _groups_the_rows(heading: str, cells: list[str]) -> bool:
+    """Whether it could be an index with several rows for a label. A merged cell has its label in its first row."""
+    labels = set(cells) - {""}
+    if not (cells[0] and 1 < len(labels) < len(cells)) or all(map(DATE.match, labels)):
+        return False
+    if ROW_NAME.fullmatch(heading) or any(number(label) is None for label in labels):
+        return True
+    return is_count(sorted(labels, key=_sort_key)) if heading else all(map(str.isdigit, labels))
 
 
 def _index(axis: str | None, heading: str, place: int, rows: list[Row]) -> Index:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from cvx_mimo._io.axes import axis_name
 from cvx_mimo._io.contents import paired
-from cvx_mimo._io.headings import PART, POLAR, STATISTIC, VALUE, family, is_label, is_numbered
+from cvx_mimo._io.headings import PART, PART_OR_UNIT, POLAR, STATISTIC, VALUE, family, is_label, is_numbered
 from cvx_mimo._io.text_cells import MISSING, TextError, is_word, number
 
 CHOOSE = "say which columns are the channel with columns="
@@ -26,6 +26,11 @@ class Entry(NamedTuple):
 
 
 def accounted_for(header: list[str], columns: list[list[str]], axes: list[str]) -> list[Entry]:
+    for heading, column in zip(header, columns, strict=True):
+        if all(map(PART_OR_UNIT.fullmatch, column)):
+            raise TextError(
+                f"its column {heading!r} says that a row holds {column[0]!r}; save real and imaginary parts in columns"
+            )
     places = [
         place
         for place, heading in enumerate(header)

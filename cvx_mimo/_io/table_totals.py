@@ -5,14 +5,16 @@ import re
 import numpy as np
 
 from cvx_mimo._core.arrays import Array
-from cvx_mimo._io.headings import STATISTIC, TOTAL
+from cvx_mimo._io.headings import REMARK, STATISTIC, TOTAL
 from cvx_mimo._io.text_cells import Row, TextError, number
 
 
-def without_totals(rows: list[Row]) -> list[Row]:
+def without_totals(rows: list[Row], header: list[str]) -> list[Row]:
+    notes = {place for place, heading in enumerate(header) if place and REMARK.fullmatch(heading)}
     kept = []
     for row in rows:
-        name = _name(row)
+        # A note names only a row whose first cell is empty.
+        name = _name(Row(row.line, [cell for at, cell in enumerate(row.cells) if at not in notes or not row.cells[0]]))
         if STATISTIC.fullmatch(name):
             raise TextError(f"line {row.line}, {name!r}, seems to hold a statistic; delete it")
         if not TOTAL.fullmatch(name):

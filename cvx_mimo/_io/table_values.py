@@ -42,6 +42,12 @@ def refuse_what_needs_a_header(table: Table, entries: list[Entry], values: Array
     is_real = np.vectorize(lambda cell: isinstance(number(cell), float))(cells)
     if len(entries) % 2 == 0 and is_real[:, ::2].all() and not (is_real[:, 1::2].any() or values[:, 1::2].real.any()):
         raise TextError("its columns are real and imaginary by turns; write each entry as one value, like 1+2i")
+    if len(cells) > 1 and is_real.all(axis=0).any() and not is_real.any(axis=0).all():
+        place = entries[np.argmax(is_real.all(axis=0))].places[0]
+        raise TextError(
+            f"its column {place + 1} is real among complex ones, so it may not be the channel; "
+            "add a header, or choose with columns="
+        )
 
     first_row = cells[0].tolist()
     if len(cells) > 1 and is_count(first_row) and (not is_whole.all() or first_row[:3] == ["0", "1", "2"]):

@@ -8,7 +8,8 @@ _IMAGINARY = rf"(?:(?:{_REAL})?\*?(?:im|i|j)|[ij]\*?{_REAL})"
 PLAIN = re.compile(rf"[+-]?{_REAL}", re.ASCII)
 NUMBER = re.compile(rf"(?P<real>[+-]?{_REAL})(?P<part>[+-]{_IMAGINARY})?|(?P<alone>[+-]?{_IMAGINARY})", re.ASCII)
 MISSING = re.compile(r"[+-]?(nan|inf(inity)?|na|n/a|null|none|#n/a|#.*[!?])[ij]?([+-].*)?", re.IGNORECASE)
-WORD = re.compile(r"^[^\d+.(-]|^-$|[^\W\d]{2}(?<!im)|^\d+[-/.]\d+[-/.]\d", re.IGNORECASE)  # or a date
+DATE = re.compile(r"\d+[-/.]\d+[-/.]\d")
+WORD = re.compile(rf"^[^\d+.(-]|^-$|[^\W\d]{{2}}(?<!im)|^{DATE.pattern}", re.IGNORECASE)
 NUMBERS_INSIDE = re.compile(r"\d[+-][\d.,]+(e[+-]?\d+)?[ij]\b|\d\.\d+[,;\t|]-?\d+\.\d", re.IGNORECASE)
 
 

@@ -37,7 +37,9 @@ def open_text(data: bytes) -> Table:
     def padded(row: Row) -> Row:
         return Row(row.line, row.cells + [""] * (width - len(row.cells)))
 
-    return Table(padded(header).cells if header else None, list(map(padded, rows)), delimiter, not lines[-1])
+    in_table = {row.line for row in [*rows, header] if row}
+    remarks = {place: line for place, line in enumerate(lines, 1) if place not in in_table and re.search(r"\w", line)}
+    return Table(padded(header).cells if header else None, list(map(padded, rows)), delimiter, not lines[-1], remarks)
 
 
 def _lines(data: bytes) -> list[str]:
@@ -62,8 +64,9 @@ def _comments(lines: list[str], delimiter: str) -> list[Row]:
 
 
 def _is_comment(line: str) -> bool:
-    line = line.strip()
-    return line.startswith(("#", "%", "//", "```")) and not MISSING.fullmatch(re.split(r"[,;\t]", line)[0])
+    """A row may begin with ``#N/A``, or with a name such as ``#1``."""
+    first = re.split(r"[,;|\s]", line.strip())[0]
+    return first.startswith(("#", "%", "//", "```")) and not (MISSING.fullmatch(first) or re.fullmatch(r"#\d+", first))
 
 
 def _delimiter(lines: list[str]) -> str:
@@ -117,8 +120,9 @@ def _header(headings: list[Row], first: Row, width: int, delimiter: str) -> Row 
     if not headers:
         return None
 
-    def rank(row: Row) -> tuple[int, int, int]:
-        return min(len(set(row.cells) - {""}), width), sum(map(is_label, row.cells)), row.line
+    def rank(row: Row) -> tuple[int, ...]:
+        told_apart = min(len(set(row.cells) - {""}), width)
+        return told_apart, _count_entry_names(row.cells) > 1, sum(map(is_label, row.cells)), row.line
 
     header = max(headers, key=rank)
     for line, cells in headings:

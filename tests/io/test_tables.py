@@ -89,6 +89,10 @@ def test_pairs_follow_their_numbers(read, parts):
         ("a,b,c,d", "'a' is not an index"),
         ("h1_dB,h1_deg,h2_dB,h2_deg", "'h1_dB' holds a level or an angle"),
         ("h1_dB,h2_dB,h3_dB,h4_dB", "'h1_dB' holds a level or an angle"),
+        ("|h1|,|h2|,|h3|,|h4|", "holds a level or an angle"),
+        ("gaindB1,gaindB2,gaindB3,gaindB4", "holds a level or an angle"),
+        ("snr1,snr2,snr3,snr4", "holds a level or an angle"),
+        ("h1,h01,h001,h0001", "axes gives 2 names"),
         ("h1,h2,h4,h5", "number 3 is missing"),
         ("h1,h2,h2,h3", "two of its columns are headed 'h2'"),
         ("rx1,rx2,rx3,rx4", "axes must name rx"),
@@ -105,6 +109,46 @@ def test_a_column_that_is_not_accounted_for_is_named(read, header, message):
 def test_a_row_for_each_antenna_is_not_a_row_for_each_user(read, heading):
     with pytest.raises(ValueError, match=f"{heading}.* repeat"):
         read(f"{heading},h1,h2,h3,h4", [[k, *row] for k, h in enumerate(H) for row in h])
+
+
+@pytest.mark.parametrize("heading", ["Nutzer", "label", ""])
+@pytest.mark.parametrize("names", ["AABBCC", "ABCABC", "AAABBC", ["A", "", "B", "", "C", ""], "112233"])
+def test_labels_that_repeat_could_be_users(read, heading, names):
+    rows = [[name, *h] for name, h in zip(names, H.reshape(6, 4), strict=True)]
+    with pytest.raises(ValueError, match=r"repeats its labels.*head it user|'Nutzer' is not an index"):
+        read(f"{heading},h1,h2,h3,h4", rows)
+    with pytest.raises(ValueError, match="repeats its labels"):
+        read(f"{heading},h1,h2,h3,h4", rows, columns=["h1", "h2"])
+
+
+def test_labels_that_repeat_without_a_header(read):
+    with pytest.raises(ValueError, match="column 1 repeats its labels"):
+        read("", [[name, *h] for name, h in zip("AAB", H[:, 0], strict=True)])
+
+
+@pytest.mark.parametrize(
+    "headings, labels",
+    [
+        ("Nutzer", ["Cy", "Ann", "Bob"]),
+        ("note", ["ok", "ok", "late"]),
+        ("Datum", ["2026-01-02", "2026-01-02", "2026-01-03"]),
+        ("Nutzer,Lage", ["UE1,LOS", "UE2,LOS", "UE3,NLOS"]),
+        ("user,Lage", ["1,LOS", "2,LOS", "3,NLOS"]),
+    ],
+)
+def test_labels_that_leave_a_row_for_each_user(read, headings, labels):
+    rows = [[label, *h] for label, h in zip(labels, H[:, 0], strict=True)]
+    assert np.array_equal(read(f"{headings},h1,h2,h3,h4", rows), H[:, :1])
+
+
+def test_labels_that_count_another_axis(read):
+    rows = [[f"tx{t}", *H[:, 0, t]] for t in range(4)]
+    assert np.array_equal(read(",h1,h2,h3", rows, "tx user"), H[:, :1])
+    assert np.array_equal(read(",ue1,ue2,ue3", rows, "user tx"), H[:, :1])
+    with pytest.raises(ValueError, match=r"each row one user, but .* counts tx"):
+        read(",h1,h2,h3", rows, "user tx")
+    with pytest.raises(ValueError, match="counts rx, as in 'ue0_rx0'"):
+        read("name,h1,h2,h3,h4", [[f"ue{k}_rx{r}", *H[k, r]] for k, r in np.ndindex(3, 2)])
 
 
 def test_columns_chooses_the_channel_in_its_order(read):

@@ -46,6 +46,11 @@ def read(tmp_path):
         "user,0,1\n0,0.5+1.25i,-2e-07-0.75i\n1,3.5-1i,-0.25+2i\n",
         'h1,h2,note\n0.5+1.25i,-2e-07-0.75i,"two\nlines"\n3.5-1i,-0.25+2i,total loss\n',
         "h1,,h2,\nre,im,re,im\n0.5,1.25,-2e-7,-0.75\n3.5,-1,-0.25,2\n",
+        "Channels of run 7\n" + CLEAN.replace(",", " "),
+        "Channels for each user\nre1 im1 re2 im2\n0.5 1.25 -2e-7 -0.75\n3.5 -1 -0.25 2\n",
+        "user,h1,h2\n#1,0.5+1.25i,-2e-07-0.75i\n#2,3.5-1i,-0.25+2i\n",
+        "user,h1,h2,note\n1,0.5+1.25i,-2e-07-0.75i,total\n2,3.5-1i,-0.25+2i,average\n",
+        "".join(f"# next user\n{line}\n" for line in CLEAN.split()),
         "```csv\n" + CLEAN + "```\n",
         "# re im re im\n0.5 1.25 -2e-7 -0.75\n3.5 -1 -0.25 2\n",
     ],
@@ -62,6 +67,33 @@ def test_letters_beyond_ascii(read, encoding):
 
 def test_a_first_row_that_looks_like_words_is_data(read):
     assert read("user,h1,h2\nue0,j1,j2\nue1,3,4\n").tolist() == [[1j, 2j], [3, 4]]
+
+
+@pytest.mark.parametrize("mark", ["", "# "])
+@pytest.mark.parametrize(
+    "line, delimiter",
+    [
+        ("distance (m) gain fading", " "),
+        ("distance in m, gain and fading", " "),
+        ("distance (m) gain fading", ","),
+        ("columns: distance gain fading", "\t"),
+        ("distance,gain,fading", ";"),
+        ("Distance,Channel", ","),
+    ],
+)
+def test_a_title_that_could_be_the_header_is_refused(read, tmp_path, mark, line, delimiter):
+    with pytest.raises(ValueError, match=r"line 1, .* could be a title or the header.*columns="):
+        read(f"{mark}{line}\n" + "120 0.5 1.5\n340 0.7 2.5\n".replace(" ", delimiter))
+    chosen = cm.load_channels(tmp_path / "H.csv", axes="user tx", columns=["1", "2"])
+    assert chosen[:, 0].tolist() == [[0.5, 1.5], [0.7, 2.5]]
+
+
+@pytest.mark.parametrize(
+    "title, delimiter",
+    [("Channel matrix", " "), ("# Channels of the seventh run", ","), ("Channels of the seventh run\nh1 h2 h3", " ")],
+)
+def test_other_titles_over_real_numbers_are_left_out(read, title, delimiter):
+    assert read(f"{title}\n" + "0.5 1.5 2.5\n".replace(" ", delimiter)).tolist() == [[0.5, 1.5, 2.5]]
 
 
 def test_real_files_stay_real(read):
@@ -107,6 +139,10 @@ def test_real_files_stay_real(read):
         ("distance,h1\n120,0.5,0.6\n", "'distance' is not an index"),
         ("# distance: m,h1,h2\n120,0.5,0.6\n", "'distance: m' is not an index"),
         ("Gain [dB] Phase [deg]\n-3.5 120\n", "a level or an angle"),
+        ("120,1+2i\n340,3-1i\n", "column 1 is real among complex ones"),
+        ("user,tx,value,unit\n0,0,-3,dB\n0,1,-4,dB\n", "'unit' says that a row holds 'dB'"),
+        ("kind,h1,h2\nreal,0.5,1.5\nimag,0.7,2.5\n", "'kind' says that a row holds 'real'"),
+        (f"# user 1\n{CLEAN}# user 2\n{CLEAN}", "2 equal blocks"),
         ("0.5,(1.5)\n", "line 1 has"),
         ("h1,h2,h3\n0.5,1.5,\n", "line 2 has nothing in column 3"),
         ("\0\0\1", "neither text"),
