@@ -31,6 +31,10 @@ def advice(command: str, args: argparse.Namespace, suggestion: Suggestion) -> st
     words = ["cvx-mimo", command, os.path.join(".", args.file) if str(args.file).startswith("-") else str(args.file)]
     if names:
         words += [f"--variable={names[0]}"] if names[0].startswith("-") else ["--variable", *names]
+    if columns := getattr(args, "columns", None):
+        words += ["--columns", *columns]
+    if getattr(args, "conjugate", False):
+        words += ["--conjugate"]
     if args.max_bytes != MAX_BYTES:
         words += ["--max-bytes", f"{args.max_bytes:.17g}"]
     call = printable(" ".join(map(_quoted, words)))

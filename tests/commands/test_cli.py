@@ -246,3 +246,16 @@ def test_missing_extras_name_their_install_command(run, monkeypatch):
     for package, line in {"h5py": "inspect x.h5", "matplotlib": "sweep H.npz --plot x.png"}.items():
         monkeypatch.setitem(sys.modules, package, None)
         assert f"pip install {package}" in run(line, 2).err
+
+
+def test_advice_keeps_the_flags_that_change_what_is_read(tmp_path, capsys):
+    (tmp_path / "H.csv").write_text("range,h1,h2\n120,0.5,1.5\n")
+    assert main(["solve", str(tmp_path / "H.csv"), "--columns", "h1", "h2", "--conjugate", "--power", "1"]) == 2
+    assert "--columns h1 h2 --conjugate --axes" in capsys.readouterr().err
+
+
+def test_a_noise_covariance_may_have_a_title(tmp_path):
+    np.save(tmp_path / "H.npy", np.eye(2))
+    (tmp_path / "N.csv").write_text("# noise covariance\n1.0,0.5\n0.5,2.0\n")
+    flags = ["--axes", "rx tx", "--power", "1", "--noise-cov", str(tmp_path / "N.csv")]
+    assert main(["solve", str(tmp_path / "H.npy"), *flags]) == 0
