@@ -6,6 +6,8 @@ from cvx_mimo._conic.cones.base import VectorDirection
 from cvx_mimo._conic.cones.power import Power
 from cvx_mimo._core.arrays import Array
 
+ROOT_HALF = np.sqrt(0.5)
+
 
 class SecondOrder(Power):
     """Rows ``(u, v, w)`` with ``√(u v) ≥ ‖w‖``. That is ``t ≥ ‖(x, w)‖``, with ``u = t + x`` and ``v = t − x``."""
@@ -31,47 +33,49 @@ class SecondOrderPair:
         self._primal, self._dual, self.degree = primal, dual, len(primal)
         self.s, self.z = _sum_and_difference(primal, 1.0), _sum_and_difference(dual, 0.5)
         primal_radius, dual_radius = _radius(primal), _radius(dual)
-        middle = dual / dual_radius + _reflected(primal) / primal_radius
         cosh = 1 + (primal * dual).sum(axis=1, keepdims=True) / (primal_radius * dual_radius)
-        self._axis = middle / np.sqrt(2 * cosh)
-        self._factor, self._radius = np.sqrt(dual_radius / primal_radius), np.sqrt(primal_radius * dual_radius)
-        self._level = self._factor * _rotated(self._axis, primal)
-        mirror = self._axis.copy()  # its reflection takes the axis's tail to the first of those coordinates
-        mirror[:, 0] = 0
-        mirror[:, 1] += np.copysign(np.linalg.norm(mirror, axis=1) + 1e-100, mirror[:, 1])
-        self._mirror = mirror / np.linalg.norm(mirror, axis=1, keepdims=True)
-        self.level = self._along_axes(self._level)
+        tail = (dual / dual_radius - primal / primal_radius) / np.sqrt(2 * cosh)  # of the rotation's axis
+        tail[:, 0] = 0
+        length, side = np.linalg.norm(tail, axis=1), np.copysign(1, tail[:, 1])
+        tail[:, 1] += side * (length + 1e-100)
+        self._mirror = tail / np.linalg.norm(tail, axis=1, keepdims=True)  # it takes that tail to the second coordinate
+
+        stretch = (np.sqrt(1 + length**2) + length) ** -side
+        self._weights = np.sqrt(dual_radius / primal_radius) * np.ones_like(primal)
+        self._weights[:, 0] *= stretch
+        self._weights[:, 1] /= stretch
+        self.level = self._weights * self._along_axes(primal)
+        self._level = _sum_and_difference(self.level, ROOT_HALF)
+        self._radius = _radius(self._level)
 
     def scale(self, ds: Array) -> Array:
-        scaled = self._factor * _sum_and_difference(self._mirrored(_sum_and_difference(ds, 0.5)), np.sqrt(0.5))
-        stretch = (self._axis[:, 0] + np.linalg.norm(self._axis[:, 1:], axis=1)) ** -np.sign(self._mirror[:, 1])
-        scaled[..., 0] *= stretch
-        scaled[..., 1] /= stretch
-        return scaled
+        return self._weights * self._along_axes(_sum_and_difference(ds, 0.5))
 
     def direction(self, ds: Array, dz: Array) -> VectorDirection:
-        steps = self._mirrored(_sum_and_difference(np.array([ds, dz]), np.sqrt(0.5)))
+        steps = _sum_and_difference(np.array([ds, dz]), ROOT_HALF)
         relative = _rotated(_reflected(self._level) / self._radius, steps) / self._radius
-        return VectorDirection(float((np.linalg.norm(relative[..., 1:], axis=-1) - relative[..., 0]).max()), *steps)
+        return VectorDirection(float((np.linalg.norm(relative[..., 1:], axis=-1) - relative[..., 0]).max()), ds, dz)
 
     def centring(self, mu: float, guess: VectorDirection, length: float) -> Array:
         """Solves ``level ∘ result = μ e − level ∘ level − ds ∘ dz`` in the cone's Jordan product."""
-        level, wanted = self._level, -(length**2) * _jordan_product(guess.ds, guess.dz)
+        steps = _sum_and_difference(length * np.array([guess.ds, guess.dz]), ROOT_HALF)
+        level, wanted = self._level, -_jordan_product(*steps)
         wanted[:, 0] += mu
         first = (_reflected(level) * wanted).sum(axis=1, keepdims=True) / self._radius**2
         result = (wanted - first * level) / level[:, :1]
         result[:, :1] = first
-        return self._along_axes(result - level)
+        return _sum_and_difference(result - level, ROOT_HALF)
 
     def moved(self, direction: VectorDirection, length: float) -> "SecondOrderPair":
-        primal = self._primal + length / self._factor * _rotated(_reflected(self._axis), direction.ds)
-        return SecondOrderPair(primal, self._dual + length * self._factor * _rotated(self._axis, direction.dz))
+        steps = length * np.array([direction.ds / self._weights, direction.dz * self._weights])
+        ds, dz = self._mirrored(_sum_and_difference(steps, ROOT_HALF))
+        return SecondOrderPair(self._primal + ds, self._dual + dz)
 
     def _mirrored(self, x: Array) -> Array:
         return x - 2 * self._mirror * (self._mirror * x).sum(axis=-1, keepdims=True)
 
     def _along_axes(self, x: Array) -> Array:
-        return _sum_and_difference(self._mirrored(x), np.sqrt(0.5))
+        return _sum_and_difference(self._mirrored(x), ROOT_HALF)
 
 
 def _sum_and_difference(x: Array, factor: float) -> Array:

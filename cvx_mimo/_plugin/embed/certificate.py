@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cvx_mimo._conic.cones.log_det import LogDet
 from cvx_mimo._conic.program import Program
 from cvx_mimo._conic.ranges import implied_ranges
 from cvx_mimo._core.arrays import Array
@@ -35,6 +36,7 @@ RAY_ACCURACY = 1e-12
 """A ray or a contradiction speaks of points at any distance, so rows that differ by little more must count as two."""
 
 ROUNDING = 4 * np.finfo(float).eps
+IDLE_ROUNDING = 1e-13
 
 
 class Bound(NamedTuple):
@@ -110,6 +112,15 @@ class Certifier:
         shortfalls = bound.term_duals * (attained - x[self._term_columns])
         rounding = ROUNDING * np.abs(bound.z) @ np.abs(program.b)
         return float(np.abs(bound.residual) @ np.abs(x) + np.append(violations, shortfalls).clip(0).sum() + rounding)
+
+    def rounding_of_idle_logarithms(self, bound: Bound, x: Array) -> float:
+        """A rate that gets no power is exactly zero, but its share of the bound is a difference that rounding blurs."""
+        program, total = self.program, 0.0
+        is_moved = program.A @ x != 0
+        for _, rows in program.cones.of_kind(LogDet):
+            idle = rows[~is_moved[rows[:, 2:]].any(axis=1)]
+            total += float(np.abs(bound.z[idle] * program.b[idle]).sum() + np.abs(bound.z[idle[:, 0]]).sum())
+        return IDLE_ROUNDING * total
 
     def _in_matrices(self, sizes: Array) -> Array:
         """An entry of a matrix counts as no smaller than it would be if the diagonal were scaled to 1."""

@@ -138,7 +138,7 @@ class Evidence:
             if sensitivity > REAL_DUAL * objective_unit:
                 size = max(size, CANCELLATION * sensitivity)
         gap_before, self._gap = self._gap, gap
-        allowance = self._whole.accuracy * size
+        allowance = self._whole.accuracy * size + self.certifier.rounding_of_idle_logarithms(bound, point.x)
         if gap <= tol * size or gap_before / 2 <= gap <= allowance:
             return Verdict(cp.OPTIMAL, units, "", point, score.value, bound, allowance)
         self.doubt = f"its value and the bound that the duals prove are still {gap:.1e} apart"

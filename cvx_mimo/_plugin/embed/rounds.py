@@ -53,7 +53,7 @@ class Rounds:
         self._violation: float | None = None  # the last master's
         self._least_change, self._stalls = np.inf, 0
         self._shortfall = np.inf
-        self._is_slow = False
+        self._is_slow, self._farthest = False, np.zeros(len(program.cost))
 
         self._latest: Point | None = None
 
@@ -126,7 +126,7 @@ class Rounds:
         self._is_slow, self._shortfall = is_slow and not has_no_point, shortfall
         progress = self._progress(proposal)
         is_growing = np.abs(proposal.step).max() > STRIDE
-        has_stalled = self._has_stalled(max(progress, shortfall), is_growing)
+        has_stalled = self._has_stalled(max(progress, shortfall), is_growing and self._is_new_ground(proposal))
         is_feasible = cleaned is not None
         if is_feasible and (shortfall <= max(NEARLY_ATTAINED, self._whole.accuracy) or has_stalled):
             is_feasible = self._evidence.take_point(point)
@@ -172,6 +172,11 @@ class Rounds:
         if proposal.violation is not None:
             return 1.0 if before is None else abs(proposal.violation - before)
         return float(abs(self._program.cost @ (proposal.x - self._units.centre)) / self._units.objective)
+
+    def _is_new_ground(self, proposal: Proposal) -> bool:
+        """Whether some column has never been so large. Long steps to and fro are no growth."""
+        before, self._farthest = self._farthest, np.maximum(self._farthest, np.abs(proposal.x))
+        return bool(np.any(self._farthest > 2 * before))
 
     def _has_stalled(self, change: float, is_growing: bool) -> bool:
         """Whether more rounds in these units would show nothing new."""
