@@ -14,10 +14,7 @@ from support import water_filling
 
 import cvx_mimo as cm
 from cvx_mimo._core.hermitian import embedded, hermitian_basis
-from cvx_mimo._plugin.embed.cones import Cones
-from cvx_mimo._plugin.embed.program import Program
-from cvx_mimo._plugin.embed.rest import with_embedded_duals
-from cvx_mimo._plugin.embed.scaling import Units
+from cvx_mimo._conic.units import Units
 
 GAINS = np.array([4.0, 0.5])
 

@@ -1,1 +1,4 @@
-"""A primal-dual interior-point method for log_dets under linear limits. Its steps are dear, but always few."""
+"""An interior-point method for the engine's own problems: nested log_dets that share their users' covariances.
+
+It has the scaling of `_conic`, but forms one Hessian for all the log_dets, where that would take a cone for each.
+"""

@@ -1,9 +1,8 @@
-"""Mehrotra's predictor and corrector, from a start that need not meet the limits.
+"""Mehrotra's predictor and corrector, on nested log_dets under a budget and caps.
 
 It maximises ``Σ height · log_det + log mean(y)`` under the rows ``A Q + s = b`` and ``C y + s = log_det``. With ν their
 multipliers, it follows the points at which ``G + Z = Aᵀν``, ``Q Z = μ I``, ``s ν = μ`` and y is the best at the prices
 ``Cᵀν``, as μ falls to zero. G is the gradient of the log_dets under their heights and multipliers.
-An equality is a row whose slack is zero throughout, and whose multiplier has no sign.
 """
 
 from collections.abc import Iterator
@@ -15,8 +14,7 @@ from cvx_mimo._conic.scaled_pair import ScaledPair
 from cvx_mimo._core.arrays import Array, herm, inner
 from cvx_mimo._core.fairness import Mean
 from cvx_mimo._core.spending import Spending, best_spending
-from cvx_mimo._solvers.interior_point.coupling import DenseRows, SparseRows
-from cvx_mimo._solvers.interior_point.newton import LogDets, coordinates, matrices
+from cvx_mimo._solvers.interior_point.newton import RIDGE, LogDets, coordinates, matrices
 
 # These were tuned by trial, and change only the speed.
 TO_BOUNDARY = 0.98
@@ -45,8 +43,6 @@ class Program(NamedTuple):
     """``(tones, rows, users, rx, rx)``"""
     bounds: Array
     demands: Demands | None = None
-    places: Array | None = None
-    """If each tone lists only the rows that hold it: their numbers, ``(tones, rows)``. Not with demands."""
 
 
 class Point(NamedTuple):
@@ -63,11 +59,7 @@ class Point(NamedTuple):
 
     @property
     def mu(self) -> float:
-        return self.gap / (self.pair.levels.size + np.count_nonzero(self.slacks))
-
-    def over_multipliers(self, values: Array) -> Array:
-        """``values / multipliers``, and zero for each equality."""
-        return values / np.where(self.slacks > 0, self.multipliers, np.inf)
+        return self.gap / (self.pair.levels.size + len(self.slacks))
 
 
 class Step(NamedTuple):
@@ -85,7 +77,7 @@ def points(program: Program, start: Array | Point) -> Iterator[tuple[Point, "New
 
     With each point comes the system at the one before, whose value is a scale for its gap.
     """
-    point = start if isinstance(start, Point) else first_point(program, start)
+    point = start if isinstance(start, Point) else _first_point(program, start)
     for _ in range(MAX_STEPS):
         try:
             system = NewtonSystem(program, point)
@@ -117,15 +109,17 @@ class NewtonSystem:
             heights = heights + point.multipliers[linear:]
             rows = np.concatenate([rows, -gradients], axis=1)
         self._inverse = log_dets.newton_inverse(heights)
-        self._rows = _coupled(rows, self._inverse(rows), program.places, len(point.slacks))
-        spent = self._rows.values(levels)[:linear] - program.bounds
+        self._rows, self._responses = rows, self._inverse(rows)
+        spent = self._values(levels)[:linear] - program.bounds
         if program.demands is not None:
             spent = np.append(spent, program.demands.loads @ point.y - log_dets.values)
         rise = (program.heights[:, None] @ gradients)[:, 0]
-        self._stationarity = rise + levels - self._rows.combined(point.multipliers)
+        self._stationarity = rise + levels - point.multipliers @ rows
         self._overspent = spent + point.slacks
 
-        self._matrix = self._rows.schur_complement(point.over_multipliers(point.slacks))
+        # Only the rows couple the tones. Those that bind may repeat one another, which would make this singular.
+        self._matrix = np.tensordot(rows, self._responses, axes=((0, 2), (0, 2)))
+        self._matrix += np.diag(np.maximum(point.slacks / point.multipliers, RIDGE * self._matrix.diagonal()))
         roots = np.sqrt(pair.levels)
         weights = coordinates(roots[..., None] * roots[..., None, :])
         self.imbalance = float(np.abs(self._stationarity * weights).sum())
@@ -133,8 +127,14 @@ class NewtonSystem:
         self._spending: Spending | None = None
         if program.demands is not None:
             self._add_demands(program.demands, linear)
-        scales = np.append(self._matrix.diagonal()[: len(spent)] ** -0.5, np.ones(len(point.y)))
-        self._solve = self._rows.solver(self._matrix, scales)
+        self._scales = np.append(self._matrix.diagonal()[: len(spent)] ** -0.5, np.ones(len(point.y)))[:, None]
+
+    def _values(self, x: Array) -> Array:
+        return (self._rows @ x[..., None]).sum(axis=0)[:, 0]
+
+    def _solve(self, columns: Array) -> Array:
+        scales = self._scales
+        return scales * np.linalg.solve(scales * self._matrix * scales.T, scales * columns)
 
     def _add_demands(self, demands: Demands, linear: int) -> None:
         """Borders the matrix with the relative changes of y, and with the condition on y."""
@@ -147,16 +147,16 @@ class NewtonSystem:
 
     def step(self, mu: float, guess: Step | None = None) -> Step:
         """Towards the central point for `mu`. The products of two changes are taken from `guess`."""
-        pair, slacks, multipliers, y = point = self._point
+        pair, slacks, multipliers, y = self._point
         centring = pair.centring(mu, None if guess is None else guess.X @ guess.Y)
         products = mu - slacks * multipliers - (0.0 if guess is None else guess.slacks * guess.multipliers)
         free = self._inverse((self._stationarity + coordinates(centring))[:, None])[:, 0]
-        excess = self._rows.values(free) + self._overspent + point.over_multipliers(products)
+        excess = self._values(free) + self._overspent + products / multipliers
         wanted = np.zeros(0) if self._spending is None else self._spending.wanted(mu)
         changes = self._solve(np.append(excess, wanted)[:, None])[:, 0]
         change, growth = changes[: len(slacks)], changes[len(slacks) :]
-        X = matrices(free - self._rows.response(change), pair.R)
-        return Step(X, centring - X, point.over_multipliers(products - slacks * change), change, growth * y)
+        X = matrices(free - change @ self._responses, pair.R)
+        return Step(X, centring - X, (products - slacks * change) / multipliers, change, growth * y)
 
     def sensitivity(self) -> Array:
         """How fast each multiplier falls as each row's bound rises: minus the Hessian of the optimum in the bounds."""
@@ -164,18 +164,14 @@ class NewtonSystem:
         return self._solve(np.eye(len(self._matrix), count))[:count]
 
 
-def first_point(program: Program, powers: Array, least_slack: float = 0.0) -> Point:
-    """Central at ``Q = diag(powers)``. A row that this leaves less than `least_slack` is met only as the steps go."""
+def _first_point(program: Program, powers: Array) -> Point:
+    """Central at ``Q = diag(powers)``."""
     pair = ScaledPair.central(powers, 1.0, np.result_type(program.H, program.rows))
     log_dets = LogDets(program.H, program.sets, pair.R, pair.levels)
     earned = inner((program.heights[:, None] @ log_dets.gradients())[:, 0], coordinates(pair.diagonal))
     mu = FIRST_GAP * earned / powers.size
     spent = (np.einsum("nikaa->nika", program.rows).real * powers[:, None]).sum(axis=(2, 3))
-    if program.places is None:
-        slacks = program.bounds - spent.sum(axis=0)
-    else:
-        slacks = program.bounds - np.bincount(program.places.ravel(), spent.ravel(), len(program.bounds))
-    slacks, y = np.maximum(slacks, least_slack), np.zeros(0)
+    slacks, y = program.bounds - spent.sum(axis=0), np.zeros(0)
     if program.demands is not None:
         loads = program.demands.loads
         y = np.where(loads.T > 0, log_dets.values / loads.sum(axis=1), np.inf).min(axis=1) / 2
@@ -183,10 +179,6 @@ def first_point(program: Program, powers: Array, least_slack: float = 0.0) -> Po
         mu += 1 / len(slacks)
     mu = mu or 1.0  # with nothing to earn, only the rows count
     return Point(ScaledPair.central(powers, mu, pair.R.dtype), slacks, mu / slacks, y)
-
-
-def _coupled(rows: Array, responses: Array, places: Array | None, count: int) -> DenseRows | SparseRows:
-    return DenseRows(rows, responses) if places is None else SparseRows(rows, responses, places, count)
 
 
 def _predict_and_correct(system: NewtonSystem, point: Point) -> Point:
@@ -201,6 +193,5 @@ def _predict_and_correct(system: NewtonSystem, point: Point) -> Point:
 
 def _longest(point: Point, step: Step, share: float) -> float:
     """`share` of the way to the boundary, or 1 if that is less."""
-    slack_changes = step.slacks / np.where(point.slacks > 0, point.slacks, np.inf)
-    changes = np.concatenate([slack_changes, point.over_multipliers(step.multipliers), step.y / point.y])
+    changes = np.concatenate([step.slacks / point.slacks, step.multipliers / point.multipliers, step.y / point.y])
     return share / max(point.pair.fastest_fall(np.array([step.X, step.Y])), -changes.min(), share)

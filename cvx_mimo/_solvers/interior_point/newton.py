@@ -12,6 +12,7 @@ import numpy as np
 import scipy.linalg
 
 from cvx_mimo._core.arrays import Array, herm, squared
+from cvx_mimo._core.hermitian import pack
 from cvx_mimo._core.rate import factor_identity_plus
 
 Inverse: TypeAlias = Callable[[Array], Array]
@@ -24,7 +25,7 @@ RIDGE = 1e-15  # keeps a factorisation from failing on its own rounding errors
 
 def coordinates(X: Array) -> Array:
     """``(..., users, rx, rx)`` to real ``(..., users · rx²)``."""
-    return (X.real + X.imag).reshape(*X.shape[:-3], -1)
+    return pack(X, is_complex=True).reshape(*X.shape[:-3], -1)
 
 
 def matrices(x: Array, like: Array) -> Array:
