@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvx_mimo._conic.cones.base import Direction, Pair
-from cvx_mimo._conic.newton import Newton, Solve
+from cvx_mimo._conic.newton import UNSEEN, Newton, Solve
 from cvx_mimo._conic.product import Sparse
 from cvx_mimo._conic.program import Program
 from cvx_mimo._conic.standard_form import StandardForm
@@ -31,8 +31,8 @@ NAME = "interior-point"
 TO_BOUNDARY = 0.98
 LEAST_CENTRING = 0.005
 MAX_STEPS = 150
-PATIENCE = 8  # steps in which the gap has not halved
-LEAST_MU = 1e-32
+PATIENCE = 15  # steps in which the gap has not halved, nor the point doubled
+LEAST_GAP, FARTHEST = 1e-30, 1e24
 
 
 class TooLarge(MemoryError):
@@ -84,11 +84,16 @@ def iterates(program: Program, squares: Sparse | None = None, seconds: float = n
     rows, columns = form.G.shape
     require_memory(newton.bytes, f"solving {rows} rows on {columns} unknowns", "use fewer antennas or limits", TooLarge)
     point = _Point(form, newton, [*form.owners, *form.others], np.zeros(columns - _size(form.owners)), 1.0, 1.0)
-    least, stalls = np.inf, 0
+    yield from _evident_rays(form, newton)
+    least_gap, farthest, stalls = np.inf, 0.0, 0
     for _ in range(MAX_STEPS):
-        yield point.iterate()
-        least, stalls = (point.mu, 0) if point.mu < least / 2 else (least, stalls + 1)
-        if stalls >= PATIENCE or point.mu < LEAST_MU or time.perf_counter() > deadline:
+        yield (iterate := point.iterate())
+        gap = point.mu / iterate.tau**2
+        distance = max(np.abs(iterate.x).max(), np.abs(iterate.z).max(initial=0)) / iterate.tau
+        stalls = 0 if gap < least_gap / 2 or distance > 2 * farthest else stalls + 1
+        if not stalls:
+            least_gap, farthest = min(gap, least_gap), max(distance, farthest)
+        if stalls >= PATIENCE or gap < LEAST_GAP or distance > FARTHEST or time.perf_counter() > deadline:
             return
         try:
             with np.errstate(all="raise", under="ignore"):
@@ -97,6 +102,19 @@ def iterates(program: Program, squares: Sparse | None = None, seconds: float = n
             return
         if not np.isfinite(point.mu):
             return
+
+
+def _evident_rays(form: StandardForm, newton: Newton) -> Iterator[Iterate]:
+    """Free columns that have a cost and no row, and equalities that contradict one another. No step goes that way."""
+    of_columns, of_equalities = newton.idle_directions
+    y, z, owned = np.zeros(len(form.cost)), np.zeros(len(form.h)), _size(form.owners)
+    for vector, prices, idle in ((y, form.cost, of_columns), (z, form.h, of_equalities)):
+        own = slice(len(vector) - len(idle), None)
+        vector[own] = -idle @ (prices[own] @ idle)
+        vector *= np.abs(vector).max(initial=0) > UNSEEN * np.abs(prices[own]).max(initial=0)
+    if y.any() or z.any():
+        tau = np.abs(np.append(y, z)).max() / FARTHEST
+        yield Iterate(form.point(y, 0.0), form.duals(np.zeros(owned), z), tau, 1.0, np.inf, np.inf, 0.0, lambda *_: None)
 
 
 class _Point:

@@ -9,7 +9,7 @@ whole system is factored.
 """
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -29,11 +29,12 @@ Way: TypeAlias = Callable[[Any, int, int], Solve]
 """Factors the system of B, given how many ones D and E have."""
 
 RIDGE = 2e-15  # of the diagonal: rows may repeat one another, and a free column may be in none
-SPARSE_RIDGE = 1e-11  # a sparse factorisation does not pivot
+RIDGE_WITHOUT_PIVOTS, RIDGE_WITH_PIVOTS = 1e-8, 1e-12  # of a sparse system
 REFINEMENTS = 3
 REFINED, USABLE = 1e-9, 1e-5  # of the right side: a residual that needs no more, and one that does no harm
 UNSEEN, CLEARLY_SEEN = 1e-13, 1e-5  # singular values of columns whose length is 1
 SMALL_CONE = 40  # up to this many rows, a cone's scaling is quicker as a matrix
+QUICK_STEP = 1e8  # dense operations, or a few milliseconds
 SPARSE_COST = 3000  # of an entry of a sparse system, in dense operations
 
 
@@ -51,7 +52,7 @@ class Newton:
         self._is_by_rows = by_rows <= by_columns
         side = min(by_rows, by_columns)
         dense_work = float(rows) * columns * (side + 200) + float(side) ** 3
-        entries = _sparse_entries(form) if dense_work > 1e7 else np.inf
+        entries = _sparse_entries(form) if dense_work > QUICK_STEP else np.inf
         self._is_sparse = SPARSE_COST * entries < dense_work
         self.bytes = 400.0 * entries if self._is_sparse else 100.0 * rows * columns + 32.0 * side**2
         self._form = form
@@ -61,41 +62,47 @@ class Newton:
         return self._form.G if self._is_sparse else self._form.G.toarray()
 
     def factor(self, owners: Sequence[OwningPair], others: Sequence[Pair]) -> Solve:
-        solve, idle = self._solver(owners, others), self._idle_directions
+        solve, (of_columns, of_equalities) = self._solver(owners, others), self.idle_directions
 
         def without_drift(f: Array, w: Array) -> tuple[Array, Array]:
             dy, dz = solve(f, w)
-            dy[self._owned :] -= idle @ (idle.T @ dy[self._owned :])
+            for step, idle in ((dy[self._owned :], of_columns), (dz[self._cone_rows :], of_equalities)):
+                if idle.size:
+                    step -= idle @ (idle.T @ step)
             return dy, dz
 
-        return without_drift if idle.size else solve
+        return without_drift
 
     @cached_property
-    def _idle_directions(self) -> Array:
-        """Of the free columns, that no row and no cost sees, such as a skew part. Rounding would drift along them."""
-        if self._is_sparse or self._owned == self.G.shape[1]:  # a sparse system's larger ridge holds them
-            return np.zeros((0, 0))
-        free, cost = self.G[:, self._owned :], self._form.cost[self._owned :]
-        seen = np.vstack([free, cost / (np.abs(cost).max(initial=0) or 1)])
-        lengths = np.linalg.norm(seen, axis=0)
-        lengths[lengths == 0] = 1
-        seen /= lengths
-        triangle, failure = dpotrf(seen.T @ seen)
-        if not failure and triangle.diagonal().min(initial=1) > CLEARLY_SEEN:
-            return np.zeros((0, 0))
-        _, gains, axes = np.linalg.svd(np.linalg.qr(seen, mode="r"))
-        unseen = axes[np.count_nonzero(gains > UNSEEN) :].T / lengths[:, None]
-        return np.asarray(np.linalg.qr(unseen)[0])
+    def idle_directions(self) -> tuple[Array, Array]:
+        """Of the free columns and of the equalities' duals. Nothing sees them, so rounding would drift along them."""
+        if self._is_sparse:  # its larger ridge holds them
+            return np.zeros((0, 0)), np.zeros((0, 0))
+        return _unseen(self.G[:, self._owned :]), _unseen(self.G[self._cone_rows :].T)
 
     def _solver(self, owners: Sequence[OwningPair], others: Sequence[Pair]) -> Solve:
         owned, cone_rows = self._owned, self._cone_rows
         if self._is_sparse:
             columns = _block_diagonal([_matrices(pair.scale_dual, pair) for pair in owners], self.G.shape[1])
             rows = _block_diagonal([_matrices(pair.scale, pair) for pair in others], self.G.shape[0])
-            return _Refined(rows.T @ (self.G @ columns), owned, cone_rows, [_sparse_solver])
+            return _Refined(rows.T @ (self.G @ columns), owned, cone_rows, [_sparse_solver, partial(_sparse_solver, pivots=True)])
         ways = [_by_normal_equations, _by_orthogonal_factors]
         B = _scaled(self.G, owners, others)
         return _Refined(B, owned, cone_rows, ways if self._is_by_rows else list(map(_transposed, ways)))
+
+
+def _unseen(matrix: Array) -> Array:
+    """An orthonormal basis of its null space."""
+    if not matrix.size:
+        return np.eye(matrix.shape[1])
+    lengths = np.linalg.norm(matrix, axis=0)
+    lengths[lengths == 0] = 1
+    seen = matrix / lengths
+    triangle, failure = dpotrf(seen.T @ seen)
+    if not failure and triangle.diagonal().min() > CLEARLY_SEEN:
+        return np.zeros((0, 0))
+    _, gains, axes = np.linalg.svd(np.linalg.qr(seen, mode="r"))
+    return np.asarray(np.linalg.qr(axes[np.count_nonzero(gains > UNSEEN) :].T / lengths[:, None])[0])
 
 
 class _Refined:
@@ -252,14 +259,17 @@ def _factored(matrix: Array, *, is_definite: bool) -> Callable[[Array], Array]:
     return lambda right: dgetrs(triangles, pivots, right)[0]
 
 
-def _sparse_solver(B: Sparse, owned: int, cone_rows: int) -> Solve:
-    columns, squares = B.shape[1], B.multiply(B)
-    D = scipy.sparse.diags_array(np.append(np.ones(owned), _least_pivots(squares.sum(axis=0)[owned:], SPARSE_RIDGE)))
-    E = scipy.sparse.diags_array(np.append(np.ones(cone_rows), _least_pivots(squares.sum(axis=1)[cone_rows:], SPARSE_RIDGE)))
+def _sparse_solver(B: Sparse, owned: int, cone_rows: int, *, pivots: bool = False) -> Solve:
+    """Pivots are the safer, but may fill the factors in."""
+    columns, squares, ridge = B.shape[1], B.multiply(B), RIDGE_WITH_PIVOTS if pivots else RIDGE_WITHOUT_PIVOTS
+    D = scipy.sparse.diags_array(np.append(np.ones(owned), _least_pivots(squares.sum(axis=0)[owned:], ridge)))
+    E = scipy.sparse.diags_array(np.append(np.ones(cone_rows), _least_pivots(squares.sum(axis=1)[cone_rows:], ridge)))
     matrix = scipy.sparse.block_array([[-D, B.T], [B, E]], format="csc")
     try:
-        factors = scipy.sparse.linalg.splu(matrix, "COLAMD", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        factors = scipy.sparse.linalg.splu(matrix, "COLAMD", diag_pivot_thresh=0.01 * pivots, options={"SymmetricMode": True})
     except RuntimeError as error:  # SuperLU's word for a singular matrix
+        if not pivots:
+            return _sparse_solver(B, owned, cone_rows, pivots=True)
         raise np.linalg.LinAlgError(error) from None
 
     def solve(f: Array, w: Array) -> tuple[Array, Array]:

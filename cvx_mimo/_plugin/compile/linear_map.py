@@ -10,7 +10,7 @@ from cvx_mimo._core.arrays import Array, herm
 from cvx_mimo._core.hermitian import places, triangle_layout
 
 ROUNDING = 1e-13
-"""An entry whose coefficients all cancel to this share of the largest is only rounding error."""
+"""An entry whose coefficients are all under this share of their columns' largest is only rounding error."""
 
 
 class LinearMap:
@@ -172,7 +172,9 @@ class LinearMap:
         pairs, pair_of_value = np.unique(self.entries * width + self.columns, return_inverse=True)
         entries, columns = np.divmod(pairs, width)
         values = np.bincount(pair_of_value, self.values.real)
-        is_left = np.abs(values) > ROUNDING * np.bincount(pair_of_value, np.abs(self.values))
+        largest = np.zeros(width)
+        np.maximum.at(largest, self.columns, np.abs(self.values))
+        is_left = np.abs(values) > ROUNDING * largest[columns]
         has_any = np.bincount(entries, is_left, self.size) > 0
         is_noise = ~has_any.reshape(self.shape) & (np.abs(self.offset.real) <= ROUNDING * np.abs(self.offset).max())
         kept = has_any[entries]

@@ -110,7 +110,7 @@ class Certifier:
         program = self.program
         violations = -program.cones.sums(bound.z * (program.A @ x + program.b))
         shortfalls = bound.term_duals * (attained - x[self._term_columns])
-        rounding = ROUNDING * np.abs(bound.z) @ np.abs(program.b)
+        rounding = ROUNDING * np.abs(bound.z) @ (np.abs(program.b) + self._sizes @ np.abs(x) / 4)
         return float(np.abs(bound.residual) @ np.abs(x) + np.append(violations, shortfalls).clip(0).sum() + rounding)
 
     def rounding_of_idle_logarithms(self, bound: Bound, x: Array) -> float:

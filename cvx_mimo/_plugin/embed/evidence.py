@@ -23,6 +23,7 @@ CANCELLATION = 1e-2
 REAL_DUAL = 30.0
 """Where duals are not unique, a solver returns some of about one unit. Only larger ones show a real sensitivity."""
 
+MOST_WIDENING = 10.0
 NEGLIGIBLE = 1e-8  # of the objective: what one column may take from the bound, and ten still leave the gap closed
 NO_WORSE = 1e-4  # of the objective's terms: a later point is the more accurate, unless it has lost this much
 
@@ -32,7 +33,7 @@ class Point(NamedTuple):
 
     x: Array
     visit: Visit
-    fixed: Array | None
+    fixed: Array
 
 
 class Verdict(NamedTuple):
@@ -136,7 +137,9 @@ class Evidence:
             of_terms = largest_product(bound.term_duals, point.visit.attained)
             sensitivity = max(self._whole.rest.sensitivity(score, bound.z), of_terms)
             if sensitivity > REAL_DUAL * objective_unit:
-                size = max(size, CANCELLATION * sensitivity)
+                # A matrix inequality with no interior has no finite dual, and then any gap would pass.
+                most = MOST_WIDENING * size if any(self._program.cones.matrices()) else np.inf
+                size = np.clip(CANCELLATION * sensitivity, size, most)
         gap_before, self._gap = self._gap, gap
         allowance = self._whole.accuracy * size + self.certifier.rounding_of_idle_logarithms(bound, point.x)
         if gap <= tol * size or gap_before / 2 <= gap <= allowance:

@@ -89,7 +89,7 @@ class Search:
         return bound == np.inf or (self._best is not None and bound >= self._best.value - self._best.allowance)
 
     def _solve(self, bounds: Bounds) -> Verdict:
-        fixed = bounds[0] + 0.0 if np.array_equal(*bounds) else None  # adding zero turns −0.0 into 0.0
+        fixed = np.where(np.equal(*bounds), bounds[0] + 0.0, np.nan)  # adding zero turns −0.0 into 0.0
         verdict = solve_continuous(self._whole, self._program.within(self._columns, *bounds), fixed)
         if verdict.status == cp.OPTIMAL and verdict.point is not None:
             found = verdict.point.visit.attained

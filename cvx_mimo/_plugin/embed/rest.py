@@ -6,6 +6,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from cvx_mimo._conic.face import Face
 from cvx_mimo._core.arrays import Array
 from cvx_mimo._core.solution import Sharing, Solution
 from cvx_mimo._plugin import compat
@@ -75,25 +76,26 @@ class Rest:
         # A probe is a column that is added to one hand-written rate. It stays zero, but shows what that rate is worth.
         self._is_column = np.ones(len(self.program.cost), bool)
         self._is_column[probes] = False
-        self._probes = self.program.cost[probes], self.program.A[:, probes] if len(probes) else None
+        self._probes = self.program.cost[probes], self.program.A[:, probes] if len(probes) else np.zeros((0, 0))
         if len(probes):
             self.program = self.program._replace(
                 cost=self.program.cost[self._is_column], A=self.program.A[:, self._is_column]
             )
-        whole = [(column, is_boolean) for columns, is_boolean in compiler.whole for column in columns.tolist()]
-        is_boolean = dict(sorted(whole))
-        self.whole_columns = (self._is_column.cumsum() - 1)[np.array(list(is_boolean), int)]
+        self._face = Face(self.program)
+        self.program = self._face.program
+        is_boolean = dict(sorted((column, kind) for columns, kind in compiler.whole for column in columns.tolist()))
+        places = (self._is_column.cumsum() - 1)[np.array(list(is_boolean), int)]
+        self.whole_columns = (self._face.kept.cumsum() - 1)[places]
         self.is_boolean = np.array(list(is_boolean.values()), bool)
 
-    def score(self, x: Array, answers: Sequence[Solution | Sharing], fixed: Array | None) -> Score:
+    def score(self, x: Array, answers: Sequence[Solution | Sharing], fixed: Array) -> Score:
         """Sets every variable of the model, and evaluates the model there.
 
-        `fixed` has the values of the integers; or is None in a relaxation, where they are columns like any other.
+        `fixed` has the values of the integers, with NaN for each that is relaxed to a column like any other.
         """
         x = x.copy()
-        if fixed is not None:
-            x[self.whole_columns] = fixed
-        given = self._write_values(self._with_probes(x), answers, is_relaxed=fixed is None)
+        x[self.whole_columns] = np.where(np.isnan(fixed), x[self.whole_columns], fixed)
+        given = self._write_values(self._all_columns(x), answers, is_relaxed=bool(np.isnan(fixed).any()))
         shortcut, rates = self._parts.shortcut, [solution.value for solution in self._parts.split(answers)[0]]
         evaluation = Evaluation(given | (shortcut.output_values(rates) if shortcut else {}))
         value = -self.sign * evaluation.value(self._objective).real.item()
@@ -105,12 +107,14 @@ class Rest:
 
     def sensitivity(self, score: Score, z: Array) -> float:
         """To first order, how much the optimum moves if the terms of one of the user's rows double."""
+        z = self._face.duals(z, multiple=0.0)
         rows = [each for each in self._parts.constraints if SENSES.get(type(each)) in ("<=", "==")]
         worths = (np.abs(self._duals(each, z)[0]) * score.evaluation.terms(sides_of(each)[0]) for each in rows)
         return max((float(worth.max(initial=0)) for worth in worths), default=0.0)
 
     def write_duals(self, z: Array) -> None:
         """Of each of the user's constraints in the rest."""
+        z = self._face.duals(z)
         for constraint in self._parts.constraints:
             for variable, dual in zip(constraint.dual_variables, self._duals(constraint, z), strict=False):
                 variable.save_value(dual if dual.ndim else dual.item())
@@ -118,7 +122,7 @@ class Rest:
     def worth_of_rates(self, z: Array) -> dict[int, Array]:
         """What the Lagrangian at z gains from each entry of each hand-written rate, by the node's key."""
         (cost, A), worths, first = self._probes, {}, 0
-        gains = z[: len(self.program.b)] @ A - cost
+        gains = self._face.duals(z[: len(self.program.b)])[: A.shape[0]] @ A - cost
         for key, output in self._parts.shortcut.outputs.items() if self._parts.shortcut else ():
             worths[key], first = (
                 gains[first : first + len(output.terms)].reshape(output.node.shape),
@@ -128,7 +132,7 @@ class Rest:
 
     def is_the_model(self, units: Array) -> bool:
         """Whether the rows are the user's expressions, for columns of about these sizes."""
-        return maps_hold(self._compiler, self._with_probes(units, 1.0))
+        return maps_hold(self._compiler, np.abs(self._all_columns(units, 1.0)))
 
     def _started(self) -> Compiler:
         """With all that holds no Parameter, which is kept for the next solve of a model that has some."""
@@ -180,9 +184,9 @@ class Rest:
         for atom, columns in self._regions():
             compiler.rows.zero(compiler.output(atom.args[0]) - LinearMap.of_columns(columns[:-1]))
 
-    def _with_probes(self, x: Array, probe: float = 0.0) -> Array:
+    def _all_columns(self, x: Array, probe: float = 0.0) -> Array:
         whole = np.full(len(self._is_column), probe)
-        whole[self._is_column] = x
+        whole[self._is_column] = self._face.point(x)
         return whole
 
     def _write_values(self, x: Array, answers: Sequence[Solution | Sharing], *, is_relaxed: bool) -> dict[int, Array]:

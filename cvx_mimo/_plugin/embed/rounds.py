@@ -38,7 +38,7 @@ class Rounds:
     """One continuous solve, with any integers `fixed` or else relaxed."""
 
     def __init__(
-        self, whole: Decomposition, program: Program, units: Units, solver: Solver, fixed: Array | None
+        self, whole: Decomposition, program: Program, units: Units, solver: Solver, fixed: Array
     ) -> None:
         self._whole, self._program, self._fixed = whole, program, fixed
         self._subproblem, self._terms = whole.subproblem, whole.rest.term_columns

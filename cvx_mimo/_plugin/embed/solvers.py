@@ -167,6 +167,8 @@ def _is_log_det(cone: Any) -> bool:
 def _solve_by_interior_point(program: Program, hessian: Sparse, seconds: float) -> Found | None:
     best, least = None, USABLE_RESIDUAL
     for iterate in method.iterates(program, _root(hessian, program), max(seconds, LEAST_SECONDS)):
+        if iterate.gap == np.inf:  # a ray
+            continue
         size = max(np.abs(iterate.x).max() / iterate.tau, 1)
         error = max(iterate.gap / iterate.tau, iterate.error) / (iterate.tau * size)
         if error < least:

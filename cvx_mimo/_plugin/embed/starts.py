@@ -18,7 +18,7 @@ LOOSE_BUDGET = 1e9  # times an ordinary power: a limit of over 90 dB is seldom m
 WHOLE_RUNS = 2  # the second has the units that the first has found
 
 
-def solve_continuous(whole: Decomposition, program: Program, fixed: Array | None) -> Verdict:
+def solve_continuous(whole: Decomposition, program: Program, fixed: Array) -> Verdict:
     """One solve, with any integers `fixed` or else relaxed. Attempts that prove nothing are followed by others."""
     verdicts: list[Verdict] = []
     for verdict in _attempts(whole, program, fixed, verdicts):
@@ -37,7 +37,7 @@ def _best(verdicts: list[Verdict]) -> Verdict:
 
 
 def _attempts(
-    whole: Decomposition, program: Program, fixed: Array | None, verdicts: list[Verdict]
+    whole: Decomposition, program: Program, fixed: Array, verdicts: list[Verdict]
 ) -> Iterator[Verdict]:
     """Clarabel is the quicker on a program without matrices. Rounds are slower than one run, but find their units."""
     has_matrices, has_terms = any(program.cones.matrices()), bool(len(whole.rest.term_columns))
@@ -50,7 +50,7 @@ def _attempts(
         yield from _whole_runs(whole, program, fixed)
 
 
-def _whole_runs(whole: Decomposition, program: Program, fixed: Array | None) -> Iterator[Verdict]:
+def _whole_runs(whole: Decomposition, program: Program, fixed: Array) -> Iterator[Verdict]:
     units = whole.units_around(program, np.zeros(0))
     for _ in range(WHOLE_RUNS):
         run = WholeProgram(whole, program, units, fixed)
@@ -60,7 +60,7 @@ def _whole_runs(whole: Decomposition, program: Program, fixed: Array | None) -> 
 
 
 def _logarithmic_growth(
-    whole: Decomposition, program: Program, units: Units, fixed: Array | None, direction: Array | None
+    whole: Decomposition, program: Program, units: Units, fixed: Array, direction: Array | None
 ) -> Iterator[Verdict]:
     """A rate with no budget has no ray. But there is one once each logarithm that grows for free has no limit."""
     while direction is not None and (freed := with_growing_logarithms_freed(program, direction)) is not None:

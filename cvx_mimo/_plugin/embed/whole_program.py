@@ -33,7 +33,7 @@ class WholeProgram:
         direction: In which the points kept growing at no cost, if they did.
     """
 
-    def __init__(self, whole: Decomposition, program: Program, units: Units, fixed: Array | None) -> None:
+    def __init__(self, whole: Decomposition, program: Program, units: Units, fixed: Array) -> None:
         self._whole, self._program, self._fixed, self.units = whole, program, fixed, units
         self._scaled, self._evidence = Scaled(program, units), Evidence(whole, program)
         self.direction: Array | None = None
