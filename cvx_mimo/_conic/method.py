@@ -114,7 +114,9 @@ def _evident_rays(form: StandardForm, newton: Newton) -> Iterator[Iterate]:
         vector *= np.abs(vector).max(initial=0) > UNSEEN * np.abs(prices[own]).max(initial=0)
     if y.any() or z.any():
         tau = np.abs(np.append(y, z)).max() / FARTHEST
-        yield Iterate(form.point(y, 0.0), form.duals(np.zeros(owned), z), tau, 1.0, np.inf, np.inf, 0.0, lambda *_: None)
+        yield Iterate(
+            form.point(y, 0.0), form.duals(np.zeros(owned), z), tau, 1.0, np.inf, np.inf, 0.0, lambda *_: None
+        )
 
 
 class _Point:

@@ -85,7 +85,9 @@ class Newton:
         if self._is_sparse:
             columns = _block_diagonal([_matrices(pair.scale_dual, pair) for pair in owners], self.G.shape[1])
             rows = _block_diagonal([_matrices(pair.scale, pair) for pair in others], self.G.shape[0])
-            return _Refined(rows.T @ (self.G @ columns), owned, cone_rows, [_sparse_solver, partial(_sparse_solver, pivots=True)])
+            return _Refined(
+                rows.T @ (self.G @ columns), owned, cone_rows, [_sparse_solver, partial(_sparse_solver, pivots=True)]
+            )
         ways = [_by_normal_equations, _by_orthogonal_factors]
         B = _scaled(self.G, owners, others)
         return _Refined(B, owned, cone_rows, ways if self._is_by_rows else list(map(_transposed, ways)))
@@ -266,7 +268,9 @@ def _sparse_solver(B: Sparse, owned: int, cone_rows: int, *, pivots: bool = Fals
     E = scipy.sparse.diags_array(np.append(np.ones(cone_rows), _least_pivots(squares.sum(axis=1)[cone_rows:], ridge)))
     matrix = scipy.sparse.block_array([[-D, B.T], [B, E]], format="csc")
     try:
-        factors = scipy.sparse.linalg.splu(matrix, "COLAMD", diag_pivot_thresh=0.01 * pivots, options={"SymmetricMode": True})
+        factors = scipy.sparse.linalg.splu(
+            matrix, "COLAMD", diag_pivot_thresh=0.01 * pivots, options={"SymmetricMode": True}
+        )
     except RuntimeError as error:  # SuperLU's word for a singular matrix
         if not pivots:
             return _sparse_solver(B, owned, cone_rows, pivots=True)

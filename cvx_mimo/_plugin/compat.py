@@ -74,7 +74,9 @@ def inner_model(opaque: Any) -> tuple[cp.Expression, list[cp.Constraint]] | None
     return None
 
 
-_CONES = SolverInfo("CGP", frozenset([cp.Zero, cp.NonNeg, cp.SOC, cp.PSD, cp.ExpCone]))  # with power cones, it would warn
+_CONES = SolverInfo(
+    "CGP", frozenset([cp.Zero, cp.NonNeg, cp.SOC, cp.PSD, cp.ExpCone])
+)  # with power cones, it would warn
 
 
 def canonical_form(node: Any, args: list[cp.Expression]) -> tuple[cp.Expression, list[cp.Constraint]] | None:

@@ -2,14 +2,14 @@
 
 import numpy as np
 import pytest
+from cvx_mimo._plugin.embed.cones import Cones, Sparse
+from cvx_mimo._plugin.embed.program import Program
+from cvx_mimo._plugin.embed.ranges import implied_ranges
 from reference import gaussian
 from scipy.optimize import linprog
 
 import cvx_mimo as cm
-from cvx_mimo._plugin.embed.cones import Cones, Sparse
 from cvx_mimo._plugin.embed.cuts import Cuts
-from cvx_mimo._plugin.embed.program import Program
-from cvx_mimo._plugin.embed.ranges import implied_ranges
 
 # name: the cone, whether a vector lies in it, and whether it lies in its dual
 KINDS = {

@@ -13,8 +13,8 @@ from pytest import approx
 from support import water_filling
 
 import cvx_mimo as cm
-from cvx_mimo._core.hermitian import embedded, hermitian_basis
 from cvx_mimo._conic.units import Units
+from cvx_mimo._core.hermitian import embedded, hermitian_basis
 
 GAINS = np.array([4.0, 0.5])
 

@@ -175,7 +175,7 @@ class Compiler:
             return LinearMap(value.entries, value.columns, value.values, 0 * value.offset) + s * value.offset
 
         inner = Compiler()
-        inner.rows, inner._maps, first = self.rows, variables, len(self.rows.blocks)  # noqa: SLF001
+        inner.rows, inner._maps, first = self.rows, variables, len(self.rows.blocks)
         value = inner.output(node.f)
         inner.add_domains()
         self.rows.replace_since(first, homogeneous)

@@ -10,7 +10,7 @@ from cvx_mimo._core.arrays import Array, herm
 from cvx_mimo._core.hermitian import places, triangle_layout
 
 ROUNDING = 1e-13
-"""An entry whose coefficients are all under this share of their columns' largest is only rounding error."""
+"""A coefficient under this share of its terms, or an entry under it in all its columns, is only rounding error."""
 
 
 class LinearMap:
@@ -79,7 +79,10 @@ class LinearMap:
 
     @property
     def real(self) -> "LinearMap":
-        return LinearMap(self.entries, self.columns, self.values.real, self.offset.real)
+        if self.values.dtype.kind != "c":
+            return LinearMap(self.entries, self.columns, self.values, self.offset.real)
+        values = _unless_rounding(self.values.real, np.abs(self.values.imag))
+        return LinearMap(self.entries, self.columns, values, self.offset.real)
 
     @property
     def imag(self) -> "LinearMap":
@@ -168,12 +171,12 @@ class LinearMap:
         """A product such as ``h Q hᴴ`` is real but for rounding errors, which an equality would enforce like a limit."""
         if not len(self.values):
             return self.real
-        width = int(self.columns.max()) + 1
+        width, sizes = int(self.columns.max()) + 1, np.abs(self.values)
         pairs, pair_of_value = np.unique(self.entries * width + self.columns, return_inverse=True)
         entries, columns = np.divmod(pairs, width)
-        values = np.bincount(pair_of_value, self.values.real)
+        values = _unless_rounding(np.bincount(pair_of_value, self.values.real), np.bincount(pair_of_value, sizes))
         largest = np.zeros(width)
-        np.maximum.at(largest, self.columns, np.abs(self.values))
+        np.maximum.at(largest, self.columns, sizes)
         is_left = np.abs(values) > ROUNDING * largest[columns]
         has_any = np.bincount(entries, is_left, self.size) > 0
         is_noise = ~has_any.reshape(self.shape) & (np.abs(self.offset.real) <= ROUNDING * np.abs(self.offset).max())
@@ -193,6 +196,11 @@ class LinearMap:
         """The coefficients' order by entry, and where each entry's start in that and how many it has."""
         lengths = np.bincount(self.entries, minlength=self.size)
         return self.entries.argsort(kind="stable"), lengths.cumsum() - lengths, lengths
+
+
+def _unless_rounding(values: Array, terms: Array) -> Array:
+    """Beside equalities that cancel the rest of its row, a coefficient of 1e-17 would bind like any other."""
+    return values * (np.abs(values) > ROUNDING * terms)
 
 
 def _summed_at(places: Array, values: Array, length: int) -> Array:

@@ -37,9 +37,7 @@ NEARLY_ATTAINED = 1e-4  # in units; the user's model is evaluated only when the 
 class Rounds:
     """One continuous solve, with any integers `fixed` or else relaxed."""
 
-    def __init__(
-        self, whole: Decomposition, program: Program, units: Units, solver: Solver, fixed: Array
-    ) -> None:
+    def __init__(self, whole: Decomposition, program: Program, units: Units, solver: Solver, fixed: Array) -> None:
         self._whole, self._program, self._fixed = whole, program, fixed
         self._subproblem, self._terms = whole.subproblem, whole.rest.term_columns
         self._units, self._solver = units, solver

@@ -36,9 +36,7 @@ def _best(verdicts: list[Verdict]) -> Verdict:
     )
 
 
-def _attempts(
-    whole: Decomposition, program: Program, fixed: Array, verdicts: list[Verdict]
-) -> Iterator[Verdict]:
+def _attempts(whole: Decomposition, program: Program, fixed: Array, verdicts: list[Verdict]) -> Iterator[Verdict]:
     """Clarabel is the quicker on a program without matrices. Rounds are slower than one run, but find their units."""
     has_matrices, has_terms = any(program.cones.matrices()), bool(len(whole.rest.term_columns))
     solver = whole.solver or Solver(INTERIOR_POINT if has_matrices else cp.CLARABEL)
