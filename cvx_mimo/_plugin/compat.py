@@ -1,6 +1,7 @@
 """Every private CVXPY name that we use, and every difference between its versions."""
 
 import copy
+import importlib
 import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -17,7 +18,6 @@ from cvxpy.lin_ops.lin_utils import ID_COUNTER, get_id
 from cvxpy.problems.problem import Cache
 from cvxpy.problems.problem import SolverStats as SolverStats
 from cvxpy.reductions.complex2real.canonicalizers import CANON_METHODS as COMPLEX_CANON_METHODS
-from cvxpy.reductions.cone2cone import approx
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.reductions.dcp2cone.canonicalizers.log_det_canon import log_det_canon
 from cvxpy.reductions.matrix_stuffing import extract_mip_idx
@@ -33,7 +33,12 @@ from cvx_mimo._core.arrays import Array
 
 _NO_OBJECTIVE = cp.Maximize(0)
 
-COMPLEX_PSD_DUAL = 1.0 if tuple(map(int, re.findall(r"\d+", cp.__version__)[:3])) >= (1, 9, 2) else 0.5
+_VERSION = tuple(map(int, re.findall(r"\d+", cp.__version__)[:3]))
+_QUADRATURES = importlib.import_module(
+    "cvxpy.reductions.cone2cone." + ("approx" if _VERSION >= (1, 9) else "approximations")
+)
+
+COMPLEX_PSD_DUAL = 1.0 if _VERSION >= (1, 9, 2) else 0.5
 """The share of a complex PSD constraint's multiplier that CVXPY reports."""
 
 
@@ -74,9 +79,8 @@ def inner_model(opaque: Any) -> tuple[cp.Expression, list[cp.Constraint]] | None
     return None
 
 
-_CONES = SolverInfo(
-    "CGP", frozenset([cp.Zero, cp.NonNeg, cp.SOC, cp.PSD, cp.ExpCone])
-)  # with power cones, it would warn
+# With power cones among them, CVXPY would warn.
+_CONES = SolverInfo("CGP", frozenset([cp.Zero, cp.NonNeg, cp.SOC, cp.PSD, cp.ExpCone]))
 
 
 def canonical_form(node: Any, args: list[cp.Expression]) -> tuple[cp.Expression, list[cp.Constraint]] | None:
@@ -93,7 +97,7 @@ def in_real_parts(node: Any, real: list[Any], imaginary: list[Any]) -> cp.Expres
 def approximated(constraint: cp.Constraint, args: list[cp.Expression]) -> list[cp.Constraint]:
     """The cones by which CVXPY defines a quadrature of the relative entropy."""
     twin = constraint.copy(args)
-    first, others = getattr(approx, f"{type(constraint).__name__}_canon")(twin, twin.args)
+    first, others = getattr(_QUADRATURES, f"{type(constraint).__name__}_canon")(twin, twin.args)
     return [first, *others]
 
 
