@@ -86,7 +86,7 @@ class Face:
 
         cones: list[Cone] = []
         for cone, rows in old.batches:
-            count = np.count_nonzero(is_kept[rows[:, 0]])
+            count = int(np.count_nonzero(is_kept[rows[:, 0]]))
             cones += [Semidefinite(count, cone.side, cone.is_complex) if isinstance(cone, Semidefinite) else cone]
         cones = [cone for cone in cones + [cone for _, _, cone in self._bases] if cone.count and cone.size]
         end, width, first = np.count_nonzero(is_kept[: old.end]), with_cost.shape[1], np.count_nonzero(self.kept)
@@ -113,7 +113,8 @@ def _exposing_duals(program: Program) -> tuple[Array, list[Block]]:
     if not len(candidates):
         return y, []
 
-    blocks, block_of_column = [], np.full(len(program.cost), -1)
+    blocks: list[Block] = []
+    block_of_column = np.full(len(program.cost), -1)
     for cone, all_rows in cones.of_kind(Semidefinite):
         for rows in all_rows[(lone[all_rows] >= 0).all(axis=1) & ~program.b[all_rows].any(axis=1)]:
             if len(set(lone[rows])) == len(rows) and np.all(block_of_column[lone[rows]] < 0):

@@ -62,7 +62,7 @@ class Product:
         return Sparse((values, tuple(places)), (len(sizes), len(sizes)))
 
     def relaxations(self, count: int) -> Sparse:
-        """For so many rows: a column for each cone and each inequality that leads into it, and two for each equality."""
+        """For so many rows: a column that leads into each cone and each inequality, and two for each equality."""
         inward = np.ones(count)
         for cone, rows in self.batches:
             inward[rows] = cone.inward()

@@ -86,7 +86,7 @@ def _partition(program: Program) -> tuple[list[tuple[OwningPair, Array]], list[t
     def take(rows: Array) -> Array:
         """A mask of the cones with a column to each row, which no earlier row has."""
         columns = column_of_row[rows]
-        owns = (columns >= 0).all(axis=1) & ~is_taken[columns].any(axis=1)
+        owns = np.asarray((columns >= 0).all(axis=1) & ~is_taken[columns].any(axis=1))
         is_first = np.zeros(columns[owns].size, bool)
         is_first[np.unique(columns[owns], return_index=True)[1]] = True
         owns[owns] = is_first.reshape(-1, rows.shape[1]).all(axis=1)
@@ -111,7 +111,8 @@ def _partition(program: Program) -> tuple[list[tuple[OwningPair, Array]], list[t
 def _with_powers_as_logarithms(program: Program) -> tuple[Program, Sparse | None]:
     """The program without power cones, and the matrix that takes its old rows to the new ones.
 
-    ``u^α v^(1−α) ≥ |w|`` just if some m ≥ |w| and some t have ``t / α ≤ m log(u / m)`` and ``−t / (1−α) ≤ m log(v / m)``.
+    ``u^α v^(1−α) ≥ |w|`` just if some m ≥ |w| and some t have ``t / α ≤ m log(u / m)``
+    and ``−t / (1−α) ≤ m log(v / m)``.
     """
     cones, count = program.cones, len(program.b)
     powers = list(cones.of_kind(Power))

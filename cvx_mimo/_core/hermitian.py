@@ -36,7 +36,7 @@ def triangle_layout(side: int) -> tuple[Array, Array]:
 
 
 def pack(X: Array, is_complex: bool) -> Array:
-    """Real coordinates with the norm of X: ``Re X + Im X`` if it is complex, else a triangle with √2 off the diagonal."""
+    """Real coordinates with the norm of X: ``Re X + Im X`` if complex, else a triangle with √2 off the diagonal."""
     if is_complex:
         return (X.real + X.imag).reshape(*X.shape[:-2], X.shape[-1] ** 2)
     rows, columns = places(X.shape[-1], False)
@@ -61,6 +61,6 @@ def deficit(S: Array, sizes: Array) -> Array:
     units = roots[..., :, None] * roots[..., None, :]
     with np.errstate(all="ignore"):
         scaled = np.where(S == 0, 0, S / units)
-    is_finite = np.isfinite(scaled).all(axis=(-2, -1))
+    is_finite = np.asarray(np.isfinite(scaled).all(axis=(-2, -1)))
     least = np.linalg.eigvalsh(np.where(is_finite[..., None, None], scaled, 0))[..., 0]
     return np.where(is_finite, -least, np.inf)

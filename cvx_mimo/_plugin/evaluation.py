@@ -1,6 +1,6 @@
 """The user's own expressions at a point, by CVXPY's arithmetic and with the Parameters' present values.
 
-Nothing is kept from one `Evaluation` to the next, and nothing here shares a reading with the recogniser or the compiler.
+Nothing is kept from one `Evaluation` to the next, and no reading is shared with the recogniser or the compiler.
 """
 
 from collections.abc import Sequence

@@ -121,14 +121,14 @@ class Claim(NamedTuple):
 
 
 def _slope(node: Any, evaluation: Evaluation, change: Array) -> tuple[Array, float, float]:
-    """A rate's derivative along a `change` of its argument; the n of `Tangent`; and how much that magnifies rounding."""
+    """A rate's derivative along a `change` of its argument; the n of `Tangent`; and how much rounding grows."""
     argument = evaluation.value(node.args[0])
     if type(node) is UplinkRate:
         data = node.formulation.data
         return node.gradient(argument) @ change, data.channels.most_weighted_streams(data.weights), 1.0
     if type(node) is cp.log_det:
         inverse = definite_inverse(argument)
-        return np.vdot(inverse, change).real, len(inverse), float(np.abs(inverse * argument).sum())
+        return np.sum(inverse.conj() * change).real, len(inverse), float(np.abs(inverse * argument).sum())
     return change.real / (argument.real + (type(node) is cp.log1p)), 1.0, 1.0
 
 

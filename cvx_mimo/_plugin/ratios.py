@@ -173,7 +173,7 @@ class _Dinkelbach:
             self._best = attempt
 
     def _next_theta(self, theta: float) -> float:
-        """Just over the best ratio, if that shows the order of magnitude; or `theta` itself, if nothing is left to try."""
+        """Just over the best ratio, if that shows the order of magnitude; or `theta`, if nothing is left to try."""
         ratio = np.nan if self._best is None else self._best.ratio
         has_sign_of_theta = ratio * theta > 0 or (ratio < 0 and self._quotient.denominator.is_concave())
         if ratio > self._passed and (has_sign_of_theta or self._leaps >= MAX_LEAPS):

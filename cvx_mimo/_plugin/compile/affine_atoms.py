@@ -62,8 +62,8 @@ def _matmul(node: Any, args: list[Any]) -> LinearMap:
     inner = node.args[1].shape[0]
     sources, constant = (varying.numbered.T, constant.T) if slot == 0 else (varying.numbered, constant)
     sources, constant = sources.reshape(inner, -1), constant.reshape(-1, inner)
-    targets = np.arange(offset.size)
-    targets = targets.reshape(-1, constant.shape[0]).T if slot == 0 else targets.reshape(constant.shape[0], -1)
+    entries = np.arange(offset.size)
+    targets = entries.reshape(-1, constant.shape[0]).T if slot == 0 else entries.reshape(constant.shape[0], -1)
     rows, columns, weights = _nonzeros(constant)
     _require_room(len(weights) * len(varying.values) / inner)
     weights = weights.repeat(sources.shape[1])

@@ -168,7 +168,7 @@ class LinearMap:
         return LinearMap(entries, self.columns, self.values.real * factors.ravel()[place], offset)
 
     def real_without_rounding(self) -> "LinearMap":
-        """A product such as ``h Q hᴴ`` is real but for rounding errors, which an equality would enforce like a limit."""
+        """A product such as ``h Q hᴴ`` is real but for rounding errors, which an equality would enforce."""
         if not len(self.values):
             return self.real
         width, sizes = int(self.columns.max()) + 1, np.abs(self.values)

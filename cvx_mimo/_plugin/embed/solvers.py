@@ -96,7 +96,7 @@ class Solver(NamedTuple):
         return None if found is None else Found(found.x, found.z @ to_real_rows)
 
     def solve_in_integers(self, program: Program, whole: Array, seconds: float) -> tuple[Array | None, float]:
-        """The best point that it finds, and the bound that it proves: +∞ if there is no point, and −∞ if it has none."""
+        """Its best point, and the bound that it proves: +∞ if there is no point, and −∞ if it has none."""
         x, (program, _) = cp.Variable(len(program.cost), integer=(whole,)), real_form(program)
         problem = cp.Problem(cp.Minimize(program.cost @ x), [constraint for constraint, _ in _constraints(program, x)])
         found = self._run(problem, self._options(seconds))
@@ -200,6 +200,7 @@ def _constraints(program: Program, x: cp.Variable) -> Iterator[tuple[cp.Constrai
     def entries(rows: Array) -> cp.Expression:
         return cp.reshape(A[rows.ravel()] @ x + b[rows.ravel()], rows.shape, order="C")
 
+    rows: Array
     if cones.equalities:
         rows = np.arange(cones.equalities)
         yield entries(rows) == 0, [(rows, -1)]

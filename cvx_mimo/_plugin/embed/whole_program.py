@@ -65,7 +65,7 @@ class WholeProgram:
         cost, tau = self._scaled.program.cost, iterate.tau
         size = max(abs(cost @ iterate.x), CANCELLATION * np.abs(cost) @ np.abs(iterate.x)) / tau
         gap = (iterate.gap + iterate.priced_error) / tau**2 if cost.any() else 0.0
-        is_near = iterate.error <= NEAR * max(tau, np.abs(iterate.x).max())
+        is_near = iterate.error <= NEAR * max(tau, float(np.abs(iterate.x).max()))
         if not (is_near and gap <= max(self._whole.settings.tol * size, VANISHED)):
             return None
         self._trials += 1
@@ -122,9 +122,8 @@ class WholeProgram:
         x = self._scaled.point(iterate.x / iterate.tau)
         value = -self._whole.rest.sign * (self._program.cost @ x + self._program.offset)
         gap = iterate.gap / iterate.tau**2 * self.units.objective
-        print(
-            f"step {self._whole.rounds:3d}: objective {value:.10g}, gap {gap:.1e}, rows off by {iterate.error / iterate.tau:.1e}"
-        )
+        error = iterate.error / iterate.tau
+        print(f"step {self._whole.rounds:3d}: objective {value:.10g}, gap {gap:.1e}, rows off by {error:.1e}")
 
 
 def _either_way(judge: Callable[[Iterate], Verdict | None], iterate: Iterate, *shares: float) -> Verdict | None:

@@ -38,7 +38,7 @@ class Uplink:
         keys += [key for log in written.values() for key in log.argument.inputs]
         self.layout = Layout(inventory.leaves.variables[key] for key in dict.fromkeys(keys))
         self.attributes = [each for variable in self.layout.variables.values() for each in variable.domain]
-        self.constraints = self._without_mac_cones(inventory.constraints) + [*map(StandardConstraint, self.attributes)]
+        self.constraints = [*self._without_mac_cones(inventory.constraints), *map(StandardConstraint, self.attributes)]
         self.parametric = any(log.argument.parametric for log in written.values())
 
         self.remaining: dict[StandardConstraint, Array] = {}
@@ -64,7 +64,7 @@ class Uplink:
         return [affine for root in roots for affine in root.walk(skip=self._rate_keys)]
 
     def is_on_covariances_only(self, constraint: StandardConstraint) -> bool:
-        """Whether `constraint` is an inequality or an equality that is affine in the covariances, and in nothing else."""
+        """Whether `constraint` is an inequality or an equality that is affine in the covariances alone."""
         inputs = constraint.affine.inputs
         return constraint.sense in ("<=", "==") and bool(inputs) and all(key in self.layout.spans for key in inputs)
 
