@@ -63,9 +63,9 @@ class WholeProgram:
 
     def _optimum(self, iterate: Iterate) -> Verdict | None:
         cost, tau = self._scaled.program.cost, iterate.tau
-        size = max(abs(cost @ iterate.x), CANCELLATION * np.abs(cost) @ np.abs(iterate.x)) / tau
+        size = max(abs(float(cost @ iterate.x)), CANCELLATION * float(np.abs(cost) @ np.abs(iterate.x))) / tau
         gap = (iterate.gap + iterate.priced_error) / tau**2 if cost.any() else 0.0
-        is_near = iterate.error <= NEAR * max(tau, float(np.abs(iterate.x).max()))
+        is_near = iterate.error <= NEAR * np.abs(iterate.x).max(initial=tau)
         if not (is_near and gap <= max(self._whole.settings.tol * size, VANISHED)):
             return None
         self._trials += 1
