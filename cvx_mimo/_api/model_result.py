@@ -26,5 +26,5 @@ class ModelResult(Stored):
     algorithm: str
 
     def __repr__(self) -> str:
-        gap = self.upper_bound - self.lower_bound
+        gap = 0.0 if self.upper_bound == self.lower_bound else self.upper_bound - self.lower_bound
         return f"ModelResult({self.status}, value={self.value:.9g}, gap={gap:.1e}, iterations={self.iterations})"

@@ -6,9 +6,10 @@ import cvxpy as cp
 import numpy as np
 
 from cvx_mimo._conic.product import Product
+from cvx_mimo._plugin.compile.compiler import Compiler
 from cvx_mimo._plugin.embed.parts import Parts
 from cvx_mimo._plugin.embed.rest import Rest
-from cvx_mimo._plugin.errors import StructureError, quote
+from cvx_mimo._plugin.errors import NotConvexError, StructureError, quote
 from cvx_mimo._plugin.models import Model
 from cvx_mimo._plugin.recognise.terms import Term
 from cvx_mimo._plugin.sum_power_mac import fixed_formulation
@@ -46,6 +47,8 @@ def explain(prob: cp.Problem) -> str:
         model = Model(prob)
         return "\n".join([_describe(model), *_slips(model)])
     except StructureError as error:
+        if isinstance(error, NotConvexError) and prob.is_dqcp():
+            return f'method="cgp" takes this model only as a ratio, with qcp=True: {error}'
         return f'method="cgp" refuses this model: {error}'
 
 
@@ -71,7 +74,7 @@ def _cones(cones: Product, rows: int) -> str:
     counts = {"equalities": cones.equalities, "inequalities": rows - cones.end}
     for cone, _ in cones.batches:
         counts[cone.name] = counts.get(cone.name, 0) + cone.count
-    return ", ".join(f"{count} {name}" for name, count in counts.items() if count) or "no constraint"
+    return ", ".join(f"{name} ({count})" for name, count in counts.items() if count) or "no constraint"
 
 
 def _slips(model: Model) -> Iterator[str]:
@@ -92,6 +95,17 @@ def _slips(model: Model) -> Iterator[str]:
             remarks[-1] = (
                 f"`1 + ...` adds 1 to every entry in {quote(node)}; for the identity, write `np.eye(n) + ...`."
             )
+        if type(node) is cp.log_det and model.shortcut is None and _is_one_sided(node):
+            remarks[-2] = (
+                f"The matrix in {quote(node)} is not Hermitian, and CVXPY takes its Hermitian part. "
+                "For a rate, write `H @ Q @ H.conj().T`."
+            )
     yield from remarks.values()
-    if has_several_users and model.shortcut is None:
+    if has_several_users and model.shortcut is None and not remarks:
         yield NOT_A_DOWNLINK
+
+
+def _is_one_sided(log_det: cp.log_det) -> bool:
+    """Other variables may be made Hermitian by constraints."""
+    are_hermitian = all(variable.is_hermitian() for variable in log_det.variables())
+    return are_hermitian and not Compiler().output(log_det.args[0]).is_hermitian

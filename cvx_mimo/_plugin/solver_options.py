@@ -48,6 +48,11 @@ def with_limits(
     return options
 
 
+def has_gap(options: Mapping[str, Any]) -> bool:
+    """Whether they let an integer solver stop short. Each solver's word for that has "gap" in it."""
+    return "gap" in repr(dict(options)).lower()
+
+
 def dual_bound(solver: str, report: Mapping[str, Any]) -> float:
     """What an integer solver has proven about a minimum; −∞ if it does not say. Its best point proves nothing."""
     try:

@@ -45,6 +45,7 @@ class Verdict(NamedTuple):
         value: The objective at `point`, if that has been shown to be feasible.
         bound: The last that was proven.
         allowance: The gap that counts as closed.
+        direction: In which the points kept growing at no cost, if they did.
     """
 
     status: str
@@ -54,6 +55,7 @@ class Verdict(NamedTuple):
     value: float = np.inf
     bound: Bound | None = None
     allowance: float = 0.0
+    direction: Array | None = None
 
     @property
     def is_proven(self) -> bool:
@@ -159,6 +161,8 @@ class Evidence:
         if self._feasible is None:
             return Verdict(status, units, remark, latest, np.inf, bound)
         point, score = self._feasible
+        if bound is not None and self._gap < np.inf:
+            bound = bound._replace(value=min(bound.value, score.value - self._gap))
         return Verdict(status, units, remark, point, score.value, bound)
 
 

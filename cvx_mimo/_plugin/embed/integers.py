@@ -15,6 +15,7 @@ from cvx_mimo._plugin.embed.evidence import Decomposition, Verdict
 from cvx_mimo._plugin.embed.master import Master
 from cvx_mimo._plugin.embed.solvers import Solver
 from cvx_mimo._plugin.embed.starts import solve_continuous
+from cvx_mimo._plugin.solver_options import has_gap
 
 MAX_ROUNDS = 20_000  # of a whole search, unless `max_iters` says otherwise
 
@@ -81,8 +82,15 @@ class Search:
             if self._solver is not None:
                 proposed, master_bound = self._propose(self._solver, bounds, relaxed.units)
                 least, assignment = max(least, master_bound), assignment if proposed is None else proposed
-            if not self._is_beaten(least) and not self._try(assignment):
+            if self._is_beaten(least) or self._try(assignment):
+                continue
+            if self._solver is None or not has_gap(self._solver.options):
                 return _branches(bounds, assignment, fractional)
+            # Branching would close the gap, but it is there to save that time.
+            self._doubt = relaxed._replace(
+                status=cp.OPTIMAL_INACCURATE, remark="the solver's gap may hide a better point"
+            )
+            break
         return []
 
     def _is_beaten(self, bound: float) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 from cvx_mimo._conic.program import Program
 from cvx_mimo._conic.units import Units
 from cvx_mimo._core.arrays import Array
-from cvx_mimo._plugin.embed.certificate import NOISE
+from cvx_mimo._plugin.embed.certificate import NOISE, RAY_ACCURACY
 from cvx_mimo._plugin.embed.evidence import (
     CANCELLATION,
     NEGLIGIBLE,
@@ -19,7 +19,6 @@ from cvx_mimo._plugin.embed.evidence import (
 from cvx_mimo._plugin.embed.growth import STRIDE, Growth
 from cvx_mimo._plugin.embed.master import Master, Proposal
 from cvx_mimo._plugin.embed.solvers import Solver
-from cvx_mimo._plugin.proof import ACCURACY
 
 MAX_ROUNDS = 200  # of one continuous solve; a few are usual, and a hundred decades of growth take about 70
 SETBACKS = 4  # rounds without progress that Newton's method may need to recover from a long step
@@ -43,8 +42,8 @@ class Rounds:
         self._units, self._solver = units, solver
         self._evidence = Evidence(whole, program)
         self._optimality = self._evidence.certifier
-        self._farkas = whole.certifier(program.without_objective(), ACCURACY)
-        self._growth = Growth(whole.certifier(program, ACCURACY), self._subproblem, self._terms, units.columns)
+        self._farkas = whole.certifier(program.without_objective(), RAY_ACCURACY)
+        self._growth = Growth(whole.certifier(program, RAY_ACCURACY), self._subproblem, self._terms, units.columns)
 
         self._proximal = PROXIMAL
         self._newton_duals: Array | None = None
@@ -144,7 +143,7 @@ class Rounds:
             if not self._growth.unlimited.any():
                 self._latest = point
             if self._growth.shows_no_bound(proposal, self._units.columns, point.visit.at_ceiling):
-                return Verdict(cp.UNBOUNDED, self._units, self._growth.remark)
+                return Verdict(cp.UNBOUNDED, self._units)
             if bound is not None:
                 self._evidence.take_bound(bound, self._units.objective)
             elif is_feasible:
@@ -202,8 +201,7 @@ class Rounds:
         verdict = self._evidence.unproven(status, self._units, self._latest)
         if status == cp.USER_LIMIT:
             return verdict
-        if self._growth.remark:
-            verdict = verdict._replace(remark=self._growth.remark, point=self._latest, value=np.inf)
+        verdict = verdict._replace(remark=self._growth.remark or verdict.remark, direction=self._growth.free_direction)
         if verdict.value == np.inf and (self._violation or 0) > NEARLY_ATTAINED:
             return Verdict(cp.INFEASIBLE_INACCURATE, self._units, "no point was found, and no proof that there is none")
         return verdict

@@ -1,18 +1,20 @@
 """Where a continuous solve starts, and starts again."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
 
 from cvx_mimo._conic.program import Program
 from cvx_mimo._conic.ranges import implied_ranges
+from cvx_mimo._conic.slow_growth import without_outgrown_limits
 from cvx_mimo._conic.units import Units
 from cvx_mimo._core.arrays import Array
 from cvx_mimo._plugin.embed.evidence import Decomposition, Verdict
 from cvx_mimo._plugin.embed.rounds import Rounds
 from cvx_mimo._plugin.embed.solvers import INTERIOR_POINT, Solver
-from cvx_mimo._plugin.embed.whole_program import WholeProgram, with_growing_logarithms_freed
+from cvx_mimo._plugin.embed.whole_program import WholeProgram
 
 LOOSE_BUDGET = 1e9  # times an ordinary power: a limit of over 90 dB is seldom meant to be reached
 WHOLE_RUNS = 2  # the second has the units that the first has found
@@ -43,7 +45,8 @@ def _attempts(whole: Decomposition, program: Program, fixed: Array, verdicts: li
     if solver.name == INTERIOR_POINT and not has_terms:
         yield from _whole_runs(whole, program, fixed)
     for count, units in enumerate(_starts(whole, program, verdicts)):
-        yield Rounds(whole, program, units, solver.careful() if count else solver, fixed).run()
+        start = partial(Rounds, whole, units=units, solver=solver.careful() if count else solver, fixed=fixed)
+        yield _following_growth(start, program)
     if solver.name == cp.CLARABEL and whole.solver is None and not has_terms:
         yield from _whole_runs(whole, program, fixed)
 
@@ -51,21 +54,18 @@ def _attempts(whole: Decomposition, program: Program, fixed: Array, verdicts: li
 def _whole_runs(whole: Decomposition, program: Program, fixed: Array) -> Iterator[Verdict]:
     units = whole.units_around(program, np.zeros(0))
     for _ in range(WHOLE_RUNS):
-        run = WholeProgram(whole, program, units, fixed)
-        yield run.run()
-        yield from _logarithmic_growth(whole, program, units, fixed, run.direction)
-        units = run.units
+        verdict = _following_growth(partial(WholeProgram, whole, units=units, fixed=fixed), program)
+        yield verdict
+        units = verdict.units
 
 
-def _logarithmic_growth(
-    whole: Decomposition, program: Program, units: Units, fixed: Array, direction: Array | None
-) -> Iterator[Verdict]:
-    """A rate with no budget has no ray. But there is one once each logarithm that grows for free has no limit."""
-    while direction is not None and (freed := with_growing_logarithms_freed(program, direction)) is not None:
-        run = WholeProgram(whole, program := freed, units, fixed)
-        if run.run().status == cp.UNBOUNDED:
-            yield Verdict(cp.UNBOUNDED, units)
-        direction = run.direction
+def _following_growth(start: Callable[[Program], Rounds | WholeProgram], program: Program) -> Verdict:
+    """The verdict of a run; or ``unbounded``, if there is a ray once the limits that its points outgrow are gone."""
+    first = last = start(program).run()
+    feasible = first.point.x if first.point is not None and first.value < np.inf else None
+    while last.direction is not None and (freed := without_outgrown_limits(program, last.direction, feasible)):
+        program, last = freed, start(freed).run()
+    return last if last.status == cp.UNBOUNDED else first
 
 
 def _starts(whole: Decomposition, program: Program, verdicts: list[Verdict]) -> Iterator[Units]:

@@ -7,9 +7,8 @@ import cvxpy as cp
 import numpy as np
 
 from cvx_mimo._conic import method
-from cvx_mimo._conic.cones.log_det import LogDet
 from cvx_mimo._conic.method import Iterate
-from cvx_mimo._conic.program import Program, selection
+from cvx_mimo._conic.program import Program
 from cvx_mimo._conic.units import Scaled, Units
 from cvx_mimo._core.arrays import Array
 from cvx_mimo._plugin.embed.certificate import RAY_ACCURACY, Certifier
@@ -30,13 +29,12 @@ class WholeProgram:
 
     Attributes:
         units: Those of the last iterate, for another run.
-        direction: In which the points kept growing at no cost, if they did.
     """
 
     def __init__(self, whole: Decomposition, program: Program, units: Units, fixed: Array) -> None:
         self._whole, self._program, self._fixed, self.units = whole, program, fixed, units
         self._scaled, self._evidence = Scaled(program, units), Evidence(whole, program)
-        self.direction: Array | None = None
+        self._direction: Array | None = None
         self._trials = 0
 
     def run(self) -> Verdict:
@@ -59,7 +57,8 @@ class WholeProgram:
         x, z = self._scaled.point(iterate.x / iterate.tau), self._scaled.duals(iterate.z / iterate.tau)
         objective = float(np.abs(self._program.cost * x).max())
         self.units = self.units.at(x, self._evidence.certifier.dual_sizes(z), objective)._replace(centre=0 * x)
-        return self._evidence.unproven(status, self.units, Point(x, NO_TERMS, self._fixed))
+        verdict = self._evidence.unproven(status, self.units, Point(x, NO_TERMS, self._fixed))
+        return verdict._replace(direction=self._direction)
 
     def _optimum(self, iterate: Iterate) -> Verdict | None:
         cost, tau = self._scaled.program.cost, iterate.tau
@@ -107,7 +106,7 @@ class WholeProgram:
         direction = self._rays.recession(self._scaled.point(iterate.x / largest), np.abs(iterate.x) < LAGGING * largest)
         if direction is None:
             return None
-        self.direction = direction
+        self._direction = direction
         return Verdict(cp.UNBOUNDED, self.units) if self._rays.slope(direction) < -self._whole.accuracy else None
 
     @cached_property
@@ -132,23 +131,3 @@ def _either_way(judge: Callable[[Iterate], Verdict | None], iterate: Iterate, *s
     if verdict is None and (mended := iterate.mended(*shares)) is not None:
         return judge(mended)
     return verdict
-
-
-def with_growing_logarithms_freed(program: Program, direction: Array) -> Program | None:
-    """The program without the limit of each logarithm that grows along a `direction` which costs nothing.
-
-    Far enough along it, any point of the new program meets those limits too. So if that is unbounded, both are.
-    """
-    growth, terms = program.A @ direction, abs(program.A) @ np.abs(direction)
-    freed = [np.zeros(0, int)]
-    for cone, rows in program.cones.of_kind(LogDet):
-        diagonal, v = rows[:, 2 + cone.matrix.diagonal], rows[:, 1]
-        has_constant_v = (np.diff(program.A.indptr)[v] == 0) & (program.b[v] > 0)
-        freed.append(rows[has_constant_v & np.any(growth[diagonal] > LAGGING * terms[diagonal], axis=1), 0])
-    limits = np.concatenate(freed)
-    is_kept = np.ones(len(program.b))
-    is_kept[limits] = 0
-    is_new = np.diff(program.A.indptr)[limits].any()
-    return (
-        program._replace(A=selection(np.arange(len(is_kept)), len(is_kept)) * is_kept @ program.A) if is_new else None
-    )
