@@ -134,7 +134,7 @@ class Evidence:
         (point, score), (bound, objective_unit) = self._feasible, self._bound
         gap = abs(score.value - bound.value) + self.certifier.uncertainty(bound, point.x, point.visit.attained)
         gap = max(gap - ROUNDING * abs(score.value), 0)
-        size, tol = max(score.variable_part, CANCELLATION * score.terms), self._whole.settings.tol
+        size, tol = max(score.size, CANCELLATION * score.terms), self._whole.settings.tol
         if gap > tol * size:
             of_terms = largest_product(bound.term_duals, point.visit.attained)
             sensitivity = max(self._whole.rest.sensitivity(score, bound.z), of_terms)

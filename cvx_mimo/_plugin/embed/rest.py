@@ -29,7 +29,7 @@ class Score(NamedTuple):
 
     Attributes:
         value: The objective, negated if it is maximised.
-        variable_part: The size of the objective without its constant.
+        size: Of the objective, with or without its constant, whichever is less. Each can hide a gap in the other.
         terms: The sum of the sizes of the objective's terms, which may cancel.
         violation: Of the constraint that is broken most, as a share of its own terms.
         broken: That constraint.
@@ -37,7 +37,7 @@ class Score(NamedTuple):
     """
 
     value: float
-    variable_part: float
+    size: float
     terms: float
     violation: float
     broken: Any
@@ -103,7 +103,8 @@ class Rest:
         breaches = [(breach(each, evaluation), each) for each in self._parts.constraints if type(each) in SENSES]
         violation, broken = max([(0.0, None), *self._excess_powers(evaluation, answers), *breaches], key=lambda b: b[0])
         terms = evaluation.size(self._objective).item()
-        return Score(value, abs(value - self.program.offset), terms, violation, broken, evaluation, given)
+        size = min(abs(value), abs(value - self.program.offset))
+        return Score(value, size, terms, violation, broken, evaluation, given)
 
     def sensitivity(self, score: Score, z: Array) -> float:
         """To first order, how much the optimum moves if the terms of one of the user's rows double."""

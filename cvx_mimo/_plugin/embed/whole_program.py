@@ -62,7 +62,8 @@ class WholeProgram:
 
     def _optimum(self, iterate: Iterate) -> Verdict | None:
         cost, tau = self._scaled.program.cost, iterate.tau
-        size = max(abs(float(cost @ iterate.x)), CANCELLATION * float(np.abs(cost) @ np.abs(iterate.x))) / tau
+        value, terms = float(cost @ iterate.x) / tau, float(np.abs(cost) @ np.abs(iterate.x)) / tau
+        size = max(min(abs(value), abs(value + self._program.offset / self.units.objective)), CANCELLATION * terms)
         gap = (iterate.gap + iterate.priced_error) / tau**2 if cost.any() else 0.0
         is_near = iterate.error <= NEAR * np.abs(iterate.x).max(initial=tau)
         if not (is_near and gap <= max(self._whole.settings.tol * size, VANISHED)):
