@@ -10,7 +10,7 @@ from scipy.optimize import brentq, minimize_scalar
 from support import assert_solves_like_clarabel
 
 import cvx_mimo as cm
-from cvx_mimo._plugin import compat
+from cvx_mimo._plugin.embed import rest
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*may be inaccurate")
 
@@ -130,8 +130,7 @@ def test_infeasible_and_unbounded_models_say_so(form):
             prob.solve(method="cgp")
             assert prob.status == verdict and (p.value is None) == (verdict != "optimal")
     prob = cp.Problem(cp.Maximize(rates[0]), constraints)
-    with pytest.warns(UserWarning, match="still improves"):
-        assert (prob.solve(method="cgp"), prob.status) == (np.inf, "unbounded")
+    assert (prob.solve(method="cgp"), prob.status) == (np.inf, "unbounded")
     assert cp.Problem(cp.Maximize(cp.minimum(rates[0], 7)), constraints).solve(method="cgp") == approx(7)
     assert cp.Problem(cp.Minimize(p), [rates >= 1, p >= 1e9, *constraints]).solve(method="cgp") == approx(1e9)
 
@@ -239,9 +238,9 @@ def test_badly_scaled_models(name):
 
 
 def test_a_point_that_breaks_a_constraint_is_not_optimal(monkeypatch):
-    invert = compat.StandardForm.invert
-    monkeypatch.setattr(compat.StandardForm, "invert", lambda form, x, z: invert(form, 1.01 * x, z))
+    write = rest.write_variable
+    monkeypatch.setattr(rest, "write_variable", lambda variable, value: write(variable, 1.01 * value))
     prob = model("shared budget", "atom")
-    with pytest.warns(UserWarning, match="breaks a constraint"):
+    with pytest.warns(cm.UncertifiedWarning, match="breaks a constraint"):
         prob.solve(method="cgp")
     assert prob.status == "optimal_inaccurate"

@@ -99,7 +99,7 @@ def test_the_trace_of_a_covariance_keeps_its_sign():
 
 
 @pytest.mark.parametrize("where", ["rate", "covariance"])
-def test_what_hides_in_a_model_of_its_own_is_refused_and_falls_back(where):
+def test_what_hides_in_a_model_of_its_own_is_solved(where):
     def build():
         p, s = cp.Variable(nonneg=True), cp.Variable(nonneg=True)
         if where == "rate":
@@ -107,12 +107,8 @@ def test_what_hides_in_a_model_of_its_own_is_refused_and_falls_back(where):
         rate = cp.log_det(np.eye(1) + 4 * cp.reshape(p, (1, 1), order="C"))
         return cp.Problem(cp.Maximize(rate - cp.perspective(cp.square(p), s) / 20), [s <= 0.5])
 
-    with pytest.raises(cm.StructureError, match=r"inside .*`perspective`"):
-        build().solve(method="cgp")
-    with pytest.warns(UserWarning, match="handing the model to CLARABEL"):
-        value = build().solve(method="cgp", fallback="CLARABEL")
     priced = -minimize_scalar(lambda p: p**2 / 10 - np.log1p(4 * p), bounds=(0, 9)).fun
-    assert value == approx(0.5 * np.log(25) if where == "rate" else priced, rel=1e-6)
+    assert solved(build()) == approx(0.5 * np.log(25) if where == "rate" else priced, rel=1e-6)
 
 
 @pytest.mark.parametrize("attribute", ["integer", "boolean"])
@@ -191,11 +187,6 @@ def test_a_solvers_options_reach_it():
         prob.solve(method="cgp", solver="CLARABEL", epsilon=1)
     with pytest.warns(UserWarning, match="optimal_inaccurate"):
         prob.solve(method="cgp", solver="CLARABEL", tol_gap_abs=1e-4, tol_gap_rel=1e-4, tol_feas=1e-4)
-    Q = cp.Variable((2, 2), PSD=True)
-    refused = cp.Problem(cp.Maximize(cp.log_det(np.eye(2) + Q)), [cp.norm(Q, "fro") <= 1])
-    with pytest.warns(UserWarning, match="handing the model"):
-        refused.solve(method="cgp", fallback="CLARABEL", max_iter=2)
-    assert refused.solver_stats.num_iters == 2
 
 
 def efficiency(power, circuit=3.0):

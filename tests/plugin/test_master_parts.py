@@ -2,30 +2,36 @@
 
 import numpy as np
 import pytest
-from cvx_mimo._plugin.embed.cones import Cones, Sparse
-from cvx_mimo._plugin.embed.program import Program
-from cvx_mimo._plugin.embed.ranges import implied_ranges
 from reference import gaussian
 from scipy.optimize import linprog
 
 import cvx_mimo as cm
+from cvx_mimo._conic.cones.log_det import LogDet
+from cvx_mimo._conic.cones.power import Power
+from cvx_mimo._conic.cones.second_order import SecondOrder
+from cvx_mimo._conic.cones.semidefinite import Semidefinite
+from cvx_mimo._conic.product import Product, Sparse
+from cvx_mimo._conic.program import Program
+from cvx_mimo._conic.ranges import implied_ranges
 from cvx_mimo._plugin.embed.cuts import Cuts
+
+ROUNDING = 1e-15  # a matrix is judged in the units of its allowance, which cannot be zero
 
 # name: the cone, whether a vector lies in it, and whether it lies in its dual
 KINDS = {
     "rotated": (
-        Cones(0, [3], [], 0, []),
+        SecondOrder(1, 3),
         lambda u, v, w: min(u, v) > 0 and u * v > w**2,
         lambda u, v, w: min(u, v) > 0 and 4 * u * v > w**2,
     ),
-    "semidefinite": (Cones(0, [], [2], 0, []), *2 * [lambda a, b, c: min(a, c) > 0 and a * c > b**2 / 2]),
+    "semidefinite": (Semidefinite(1, 2, False), *2 * [lambda a, b, c: min(a, c) > 0 and a * c > b**2 / 2]),
     "exponential": (
-        Cones(0, [], [], 1, []),
+        LogDet(1, 1, False),
         lambda x, y, z: min(y, z) > 0 and x < y * np.log(z / y),
         lambda u, v, w: u < 0 < w and np.log(-u) + v / u < 1 + np.log(w),
     ),
     "power": (
-        Cones(0, [], [], 0, [0.3]),
+        Power(np.array([0.3])),
         lambda u, v, w: min(u, v) > 0 and u**0.3 * v**0.7 > abs(w),
         lambda u, v, w: min(u, v) > 0 and (u / 0.3) ** 0.3 * (v / 0.7) ** 0.7 > abs(w),
     ),
@@ -34,19 +40,20 @@ KINDS = {
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_membership_follows_the_definition_in_any_units(kind, rng):
-    cones, holds, holds_in_dual = KINDS[kind]
+    cone, holds, holds_in_dual = KINDS[kind]
+    cones = Product(0, [cone])
     for s in rng.normal(size=(300, 3)):
         scaled = cones.scaling(10 ** rng.uniform(-9, 9, 3)) @ s
-        assert cones.outside(s, np.zeros(3)).any() != holds(*s)
-        assert cones.outside(scaled, np.zeros(3)).any() != holds(*s)
-        assert cones.outside_dual(s, 0).any() != holds_in_dual(*s)
+        assert cones.outside(s, ROUNDING * np.abs(s)).any() != holds(*s)
+        assert cones.outside(scaled, ROUNDING * np.abs(scaled)).any() != holds(*s)
+        assert cones.outside_dual(s, ROUNDING).any() != holds_in_dual(*s)
 
 
 def test_implied_ranges_hold_every_point(rng):
     for _ in range(20):
         A = rng.normal(size=(9, 4)) * (rng.random((9, 4)) < 0.35)
         b = rng.uniform(0, 1, 9) * (np.arange(9) > 0)
-        program = Program(np.zeros(4), 0.0, Sparse(A), b, Cones(1, [], [], 0, []))
+        program = Program(np.zeros(4), 0.0, Sparse(A), b, Product(1, []))
         lower, upper = implied_ranges(program, np.arange(4), np.full(4, -5.0))
         for column, unit in enumerate(np.eye(4)):
             least, most = (linprog(sign * unit, -A[1:], b[1:], A[:1], [0], (-5, None)) for sign in (1, -1))
@@ -55,7 +62,7 @@ def test_implied_ranges_hold_every_point(rng):
 
 
 def test_a_budget_confines_each_power():
-    program = Program(np.zeros(2), 0.0, Sparse([[-1.0, -2.0]]), np.array([4.0]), Cones(0, [], [], 0, []))
+    program = Program(np.zeros(2), 0.0, Sparse([[-1.0, -2.0]]), np.array([4.0]), Product(0, []))
     np.testing.assert_allclose(implied_ranges(program, np.arange(2), np.zeros(2)), [[0, 0], [4, 2]])
 
 

@@ -8,6 +8,8 @@ from spellings import CHANGES, LIMITS, embed, random_model
 from support import assert_duals_are_stationary, assert_solves_like_clarabel, clarabel
 
 import cvx_mimo as cm
+from cvx_mimo._conic import method
+from cvx_mimo._memory import require_memory
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.*(not DPP|too many subexpressions|may be inaccurate|dimension greater)"
@@ -42,14 +44,24 @@ def test_random_spellings(seed):
     assert_solves_like_clarabel(lambda: random_model(seed))
 
 
-@pytest.mark.parametrize("change", CHANGES)
-@pytest.mark.parametrize("seed", range(6))
-def test_random_changes_of_meaning_are_refused(change, seed):
-    prob = random_model(seed, change)
-    with pytest.raises(cm.StructureError) as refusal:
-        prob.solve(method="cgp")
-    assert str(refusal.value) in cm.explain(prob)
-    assert prob.status is None and all(variable.value is None for variable in prob.variables())
+@pytest.mark.parametrize("change", [change for change in CHANGES if change != "no cone"])
+@pytest.mark.parametrize("seed", range(2))
+def test_random_changes_of_meaning_are_solved_as_what_they_are(change, seed):
+    ours, theirs = (random_model(seed, change) for _ in range(2))
+    assert ours.solve(method="cgp") == approx(clarabel(theirs), rel=2e-6, abs=1e-7)
+    assert ours.status == theirs.status.removesuffix("_inaccurate")
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_covariance_without_its_cone_lends_power_to_the_others(seed):
+    """The rate grows only as a logarithm, so Clarabel can show that just by a growing box."""
+    prob, values = random_model(seed, "no cone"), []
+    sign = 1 if isinstance(prob.objective, cp.Maximize) else -1
+    for box in (20, 200):
+        limits = [cp.abs(variable) <= box for variable in prob.variables()]
+        values.append(sign * cp.Problem(prob.objective, prob.constraints + limits).solve(solver="CLARABEL"))
+    assert values[1] > values[0] + 1
+    assert (sign * prob.solve(method="cgp"), prob.status) == (np.inf, "unbounded")
 
 
 @pytest.mark.parametrize("change", LIMITS)
@@ -151,29 +163,29 @@ def test_redundant_constraints_do_no_harm():
     assert_solves_like_clarabel(build, duals=False)
 
 
-def test_two_log_dets_of_one_bounded_variable_are_refused():
+def test_two_log_dets_of_one_bounded_variable_obey_both_bounds():
     """Each would otherwise take one of the two bounds for its own."""
     X, A, B = cp.Variable((2, 2), symmetric=True), cp.Variable((2, 2), PSD=True), cp.Variable((2, 2), PSD=True)
     limits = [X << np.eye(2) + A, X << np.eye(2) + B, cp.trace(A) <= 2, cp.trace(B) <= 20]
-    with pytest.raises(cm.StructureError, match="only in its bound"):
-        cp.Problem(cp.Maximize(cp.log_det(X) + cp.log_det(X)), limits).solve(method="cgp")
+    prob = cp.Problem(cp.Maximize(cp.log_det(X) + cp.log_det(X)), limits)
+    assert (prob.solve(method="cgp"), prob.status) == (approx(4 * np.log(2), rel=1e-7), "optimal")
 
 
-def test_a_constraint_that_only_seemed_redundant_is_refused():
-    Q = hermitians()
-    with pytest.raises(cm.StructureError, match="constraint 5"):
-        usual(Q, I + signal(Q, H * [[[1]], [[1e-3]], [[1]], [[1]]]), 1e9 * used(Q[1:2]) * np.eye(2) >> sum(Q)).solve(
-            method="cgp"
-        )
+def test_a_constraint_that_only_seemed_redundant_holds():
+    """It binds only when Y is tiny. The best Y is the least that lets X have the rest of the budget."""
+    X, Y = cp.Variable((2, 2), PSD=True), cp.Variable((2, 2), PSD=True)
+    rates = cp.log_det(np.eye(2) + X) + cp.log_det(np.eye(2) + 1e-6 * Y)
+    prob = cp.Problem(cp.Maximize(rates), [cp.trace(X) + cp.trace(Y) <= P, 1e9 * cp.trace(Y) * np.eye(2) >> X])
+    assert (prob.solve(method="cgp"), prob.status) == (approx(2 * np.log1p(P / 2), rel=1e-7), "optimal")
+    assert np.linalg.eigvalsh(X.value).max() <= 1e9 * np.trace(Y.value) * (1 + 1e-6)
 
 
 def test_a_dropped_constraint_cannot_make_a_model_unbounded():
-    """The trials of redundancy all have X below 1e9 Y."""
+    """The only limit on X is slack at any point of an ordinary size."""
     X, Y = cp.Variable((2, 2), PSD=True), cp.Variable((2, 2), PSD=True)
     rates = cp.log_det(np.eye(2) + X) + cp.log_det(np.eye(2) + Y)
     prob = cp.Problem(cp.Maximize(rates), [1e9 * cp.trace(Y) * np.eye(2) >> X, cp.trace(Y) <= 1e-9])
-    with pytest.raises(cm.StructureError, match="constraint 0"):
-        prob.solve(method="cgp")
+    assert (prob.solve(method="cgp"), prob.status) == (approx(2 * np.log(2), rel=1e-7), "optimal")
 
 
 def test_minimising_a_rate_is_refused_as_cvxpy_would():
@@ -186,10 +198,17 @@ def test_minimising_a_rate_is_refused_as_cvxpy_would():
             model.solve(method="cgp", fallback="SCS")
 
 
-def test_fallback_warns():
+def test_a_fallback_serves_only_a_model_that_is_too_large(monkeypatch):
+    want, prob = clarabel(random_model(0, "norm")), random_model(0, "norm")
+    prob.solve(method="cgp", fallback="clarabel")
+    assert prob.solver_stats.solver_name == "CGP"
+
+    monkeypatch.setattr(method, "require_memory", lambda needed, *words: require_memory(1e18, *words))
+    with pytest.raises(cm.StructureError, match="unknowns"):
+        prob.solve(method="cgp")
     with pytest.warns(UserWarning, match="handing the model to CLARABEL"):
-        value = random_model(0, "norm").solve(method="cgp", fallback="clarabel")
-    assert value == approx(clarabel(random_model(0, "norm")), rel=1e-6)
+        assert prob.solve(method="cgp", fallback="clarabel") == approx(want, rel=1e-6)
+    assert prob.solver_stats.solver_name == "CLARABEL"
     with pytest.raises(ValueError, match="fallback must be one of"):
         random_model(0).solve(method="cgp", fallback="SCZ")
 

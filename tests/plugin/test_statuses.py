@@ -1,20 +1,22 @@
 """The status of a larger model is true, whatever units the master guesses."""
 
 import pickle
+from itertools import product
 
 import cvxpy as cp
 import larger
 import numpy as np
 import pytest
-import scipy.sparse
 from cvxpy.transforms import indicator
 from cvxpy.transforms.partial_optimize import partial_optimize
 from pytest import approx
 from support import water_filling
 
 import cvx_mimo as cm
+from cvx_mimo._conic import method
 from cvx_mimo._conic.units import Units
-from cvx_mimo._core.hermitian import embedded, hermitian_basis
+from cvx_mimo._memory import require_memory
+from cvx_mimo._plugin import compat
 
 GAINS = np.array([4.0, 0.5])
 
@@ -141,19 +143,85 @@ def test_a_list_of_whole_entries_means_what_it_does_to_cvxpy():
     assert np.count_nonzero(np.isclose(expected, 1)) == 2
 
 
-def test_the_dual_of_a_complex_cone_is_made_an_embedding_and_no_other_is_touched():
-    rng, cones = np.random.default_rng(0), Cones(0, [], [4, 4], 0, [])
-    [(rows, factors)] = cones.matrices()
-    A = rng.normal(size=(cones.end, 4))
-    A[rows[0]] = np.moveaxis(embedded(hermitian_basis(2, True)), 0, -1) / factors[..., None]
-    z, roots = np.zeros(cones.end), rng.normal(size=(2, 4, 4))
-    z[rows] = roots @ roots.mT / factors
-    found = with_embedded_duals(Program(A.T @ z, 0.0, scipy.sparse.csr_array(A), np.zeros(cones.end), cones), z)
-    Z = found[rows[0]] * factors
-    assert A.T @ found == approx(A.T @ z)
-    assert approx(embedded(Z[:2, :2] + 1j * Z[2:, :2])) == Z
-    assert np.linalg.eigvalsh(Z).min() >= 0
-    assert np.array_equal(found[rows[1]], z[rows[1]])
+# name: the objective and the constraints of a power p, and the optimum
+RATIOS = {
+    "negative, least": (lambda p: (cp.Minimize(-3 / (p + 1)), [p <= 4]), -3),
+    "negative, most": (lambda p: (cp.Maximize(-3 / (p + 1)), [p <= 4]), -0.6),
+    "positive, least": (lambda p: (cp.Minimize(3 / (p + 1)), [p <= 4]), 0.6),
+    "negative, no cap": (lambda p: (cp.Minimize(-3 / (p + 1)), []), -3),
+    "a rate, no cap": (lambda p: (cp.Maximize(cm.sum_capacity([[[1.0]]], p) / (p + 1)), []), 1 / np.e),
+    "a rate, negated": (lambda p: (cp.Minimize(-cm.sum_capacity([[[1.0]]], p) / (p + 1)), []), -1 / np.e),
+    "a loss": (lambda p: (cp.Maximize((cm.sum_capacity([[[1.0]]], p) - 2) / (p + 1)), [p <= 1]), np.log(2) / 2 - 1),
+}
+
+
+@pytest.mark.parametrize("name", RATIOS)
+def test_ratios_of_either_sign(name):
+    build, want = RATIOS[name]
+    prob = cp.Problem(*build(cp.Variable(nonneg=True)))
+    assert (prob.solve(method="cgp", qcp=True), prob.status) == (approx(want, rel=1e-6), "optimal")
+
+
+def test_a_ratio_under_a_rate_out_of_reach_is_infeasible():
+    p = cp.Variable(nonneg=True)
+    rate = cm.sum_capacity([[[1.0]]], p)
+    prob = cp.Problem(cp.Maximize(rate / (p + 1)), [p <= 1, rate >= 1.001 * np.log(2)])
+    assert (prob.solve(method="cgp", qcp=True), prob.status) == (-np.inf, "infeasible")
+
+
+def knapsack():
+    """The items are nearly alike, so many choices are close to the best. Also returns the optimum."""
+    rng, chosen = np.random.default_rng(2), cp.Variable(10, boolean=True)
+    sizes = rng.uniform(1, 2, 10)
+    worths, room = sizes * rng.uniform(1, 1.05, 10), sizes.sum() / 2
+    choices = np.array(list(product([0, 1], repeat=10)))
+    best = np.log1p((choices @ worths)[choices @ sizes <= room].max())
+    return cp.Problem(cp.Maximize(cm.sum_capacity([[[1.0]]], worths @ chosen)), [sizes @ chosen <= room]), best
+
+
+@pytest.mark.parametrize("solver", [None, "SCIPY"])
+def test_integers_reach_the_best_of_many_close_choices(solver):
+    prob, best = knapsack()
+    assert (prob.solve(method="cgp", solver=solver), prob.status) == (approx(best, rel=1e-7), "optimal")
+
+
+@pytest.mark.filterwarnings("ignore::cvx_mimo.UncertifiedWarning")
+@pytest.mark.parametrize(
+    "solver, options", [("HIGHS", {"mip_rel_gap": 0.2}), ("SCIPY", {"scipy_options": {"mip_rel_gap": 0.2}})]
+)
+def test_an_integer_solvers_gap_never_gives_a_short_optimum(solver, options):
+    prob, best = knapsack()
+    value = prob.solve(method="cgp", solver=solver, **options)
+    assert prob.status in ("optimal", "optimal_inaccurate") and value <= best * (1 + 1e-9)
+    assert prob.status != "optimal" or value == approx(best, rel=1e-7)
+
+
+def test_the_time_limit_reaches_the_integer_solver(monkeypatch):
+    calls, solve = [], compat.solve_quietly
+    monkeypatch.setattr(compat, "solve_quietly", lambda *args: calls.append(args) or solve(*args))
+    knapsack()[0].solve(method="cgp", time_limit=1000)
+    limits = [options["time_limit"] for _, name, _, options in calls if name == "HIGHS"]
+    assert limits and all(0 < limit <= 1000 for limit in limits)
+
+
+@pytest.mark.parametrize(
+    "fallback, given, passed",
+    [
+        ("CLARABEL", {}, {"time_limit": 1000, "max_iter": 500}),
+        ("CLARABEL", {"max_iter": 70}, {"time_limit": 1000, "max_iter": 70}),
+        ("SCS", {}, {"time_limit_secs": 1000, "max_iters": 500}),
+    ],
+)
+def test_limits_and_options_reach_a_fallback(fallback, given, passed, monkeypatch):
+    calls, solve = [], cp.Problem.solve
+    monkeypatch.setattr(cp.Problem, "solve", lambda prob, **options: calls.append(options) or solve(prob, **options))
+    monkeypatch.setattr(method, "require_memory", lambda needed, *words: require_memory(1e18, *words))
+    Q = cp.Variable((2, 2), PSD=True)
+    prob = cp.Problem(cp.Maximize(cp.log_det(np.eye(2) + Q)), [cp.norm(Q, "fro") <= np.sqrt(2)])
+    with pytest.warns(UserWarning, match=f"handing the model to {fallback}"):
+        value = prob.solve(method="cgp", fallback=fallback, time_limit=1000, max_iters=500, **given)
+    assert value == approx(np.log(4), rel=1e-3)
+    assert calls[-1].items() >= (passed | {"solver": fallback}).items()
 
 
 def test_an_optimum_past_the_supported_snr_is_not_called_optimal():

@@ -4,7 +4,7 @@ from pytest import approx
 from reference import gaussian
 
 import cvx_mimo as cm
-from cvx_mimo._plugin import method
+from cvx_mimo._plugin import validate
 
 
 @pytest.fixture
@@ -30,8 +30,8 @@ def test_agrees_and_leaves_the_problem_as_it_was(prob):
     ],
 )
 def test_catches_a_wrong_cgp(prob, monkeypatch, spoil, verdict):
-    solve = method.solve_problem
-    monkeypatch.setattr(method, "solve_problem", lambda *args: (r := solve(*args))._replace(**spoil(r)))
+    solve = validate.solve_problem
+    monkeypatch.setattr(validate, "solve_problem", lambda *args: (r := solve(*args))._replace(**spoil(r)))
     report = cm.validate(prob, solvers=["CLARABEL"])
     assert not report.agrees and verdict in report.rows[0].verdict
     assert report.rows[1].agrees

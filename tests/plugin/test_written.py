@@ -12,7 +12,6 @@ from reference import dagger, gaussian
 from support import assert_duals_are_stationary, assert_solves_like_clarabel, clarabel, water_filling
 
 import cvx_mimo as cm
-from cvx_mimo._solvers import price_search
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.*(not DPP|too many subexpressions|may be inaccurate|dimension greater)"
@@ -62,15 +61,19 @@ def test_random_networks(seed):
 
 @pytest.mark.parametrize("change", CHANGES)
 @pytest.mark.parametrize("seed", range(4))
-def test_a_changed_meaning_is_refused_or_solved_as_what_it_is(change, seed):
-    prob, twin = (Network(seed, change).problem for _ in range(2))
-    try:
-        prob.solve(method="cgp")
-    except cm.StructureError as refusal:
-        assert str(refusal) in cm.explain(prob)
-        assert isinstance(refusal, cp.error.DCPError) or twin.is_dcp()
+def test_a_changed_meaning_is_solved_as_what_it_is(change, seed):
+    network, twin = Network(seed, change), Network(seed, change).problem
+    prob = network.problem
+    if not twin.is_dcp():
+        with pytest.raises(cp.error.DCPError) as refusal:
+            prob.solve(method="cgp")
+        assert str(refusal.value) in cm.explain(prob)
+    elif change == "helper bounded from below" and network.aim != "least power":
+        # The rate grows only as a logarithm, and Clarabel stops at a finite one.
+        best = np.inf if isinstance(prob.objective, cp.Maximize) else -np.inf
+        assert (prob.solve(method="cgp"), prob.status) == (best, "unbounded")
     else:
-        assert prob.value == approx(clarabel(twin), rel=1e-5, abs=1e-6)
+        assert prob.solve(method="cgp") == approx(clarabel(twin), rel=1e-5, abs=1e-6)
 
 
 @pytest.mark.parametrize("seed", range(10_000, 10_060))
@@ -136,34 +139,27 @@ def test_an_energy_for_each_user_goes_to_the_engine():
 def test_each_antenna_with_one_receive_antenna_has_a_closed_form():
     Q, powers = cp.Variable((4, 4), hermitian=True), np.array([1, 2, 3, 4.0])
     prob = cp.Problem(cp.Maximize(cp.log(1 + heard(h[:1], Q))), [cp.real(cp.diag(Q)) <= powers, Q >> 0])
-    assert solved(prob, "price-search") == approx(np.log1p((np.abs(h[0]) @ np.sqrt(powers)) ** 2), rel=1e-8)
+    assert solved(prob, "interior-point") == approx(np.log1p((np.abs(h[0]) @ np.sqrt(powers)) ** 2), rel=1e-8)
     assert_duals_are_stationary(prob)
 
 
 @pytest.mark.parametrize(
-    "limits, algorithm",
+    "limits",
     [
-        (lambda Q: [cp.real(cp.diag(Q)) <= 1, heard(g, Q) <= 0.5], "price-search"),
-        (lambda Q: [cp.real(cp.diag(Q)) == 1], "interior-point"),
-        (lambda Q: [used(Q) <= 4, heard(g, Q) >= 3.9 * np.linalg.norm(g, 2) ** 2], "interior-point"),
-        (lambda Q: [used(Q) <= 4, Q[0, 1] == 0.3j], "interior-point"),
-        (lambda Q: [used(Q) <= 4, cp.real(Q[0, 0]) <= cp.real(Q[1, 1]) / 9], "interior-point"),
+        lambda Q: [cp.real(cp.diag(Q)) <= 1, heard(g, Q) <= 0.5],
+        lambda Q: [cp.real(cp.diag(Q)) == 1],
+        lambda Q: [used(Q) <= 4, heard(g, Q) >= 3.9 * np.linalg.norm(g, 2) ** 2],
+        lambda Q: [used(Q) <= 4, Q[0, 1] == 0.3j],
+        lambda Q: [used(Q) <= 4, cp.real(Q[0, 0]) <= cp.real(Q[1, 1]) / 9],
     ],
 )
-def test_the_router_chooses(limits, algorithm):
+def test_linear_limits_go_to_the_interior_point_method(limits):
     prob = assert_solves_like_clarabel(lambda: link(limits))
-    assert prob.solver_stats.extra_stats.algorithm == algorithm
+    assert prob.solver_stats.extra_stats.algorithm == "interior-point"
     assert cm.validate(prob, solvers=["CLARABEL"]).agrees
 
 
-def test_the_interior_point_method_takes_over_from_a_price_search_that_crawls(monkeypatch):
-    prob, twin = (link(lambda Q: [cp.real(cp.diag(Q)) <= [1, 2, 3, 4]]) for _ in range(2))
-    expected = solved(twin, "price-search")
-    monkeypatch.setattr(price_search, "MAX_SOLVES", 2)
-    assert solved(prob, "interior-point") == approx(expected, rel=2e-8)
-
-
-def test_a_link_on_which_the_price_search_may_crawl_is_certified():
+def test_a_link_with_nearly_degenerate_limits_is_certified():
     case = Limited(23524)
     (prob := case.model()).solve(method="cgp")
     assert case.verdict(prob) == "certified"
@@ -214,21 +210,23 @@ def test_limits_follow_their_parameters():
 @pytest.mark.parametrize("history", [False, True])
 def test_an_early_stop_has_a_point_and_a_true_bound(history):
     prob, twin = (link(lambda Q: [cp.real(cp.diag(Q)) <= [1, 2, 3, 4]]) for _ in range(2))
-    with pytest.warns(UserWarning, match="user_limit"):
+    with pytest.warns(cm.UncertifiedWarning, match="user_limit"):
         prob.solve(method="cgp", max_iters=2, history=history)
     assert np.max(prob.constraints[0].violation()) <= 1e-9
     assert prob.value <= clarabel(twin) <= prob.solver_stats.extra_stats.upper_bound
 
 
 def test_a_stop_before_any_point_says_so():
-    with pytest.raises(cp.error.SolverError, match="no point that meets the limits"):
-        link(lambda Q: [cp.real(cp.diag(Q)) == 1]).solve(method="cgp", max_iters=1)
+    prob = link(lambda Q: [used(Q) <= 4, heard(g, Q) >= 3.99 * np.linalg.norm(g, 2) ** 2])
+    with pytest.warns(cm.UncertifiedWarning, match="user_limit"):
+        prob.solve(method="cgp", max_iters=1)
+    assert (prob.status, prob.solver_stats.num_iters) == ("user_limit", 1)
 
 
-def test_a_size_past_the_dense_solver_is_refused(rng):
-    wide = gaussian(rng, 2, 300)
-    prob = link(lambda Q: [used(Q) <= 1, heard(wide[:1], Q) >= 0.1], gaussian(rng, 300, 300))
-    with pytest.raises(cm.StructureError, match="1 covariances of side 300"):
+def test_a_size_past_the_memory_is_refused(rng):
+    wide = gaussian(rng, 2, 600)
+    prob = link(lambda Q: [used(Q) <= 1, heard(wide[:1], Q) >= 0.1], gaussian(rng, 600, 600))
+    with pytest.raises(cm.StructureError, match="use fewer antennas"):
         prob.solve(method="cgp")
 
 
