@@ -6,7 +6,10 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from cvx_mimo._api.result import Result, result_of
+from cvx_mimo._api.uncertified import warn_of_unfinished
 from cvx_mimo._core.problem import Channels
 from cvx_mimo._core.rate import traces
 from cvx_mimo._core.solution import Settings
@@ -29,4 +32,7 @@ class WidebandResult(Result, Sequence[Result]):
             whole._replace(channels=Channels.of_whitened(H), power=float(traces(Q).sum()))
             for H, Q in zip(whole.H[:, None], starts, strict=True)
         ]
-        return tuple(map(result_of, solve_each(problems, Settings(), starts)))
+        solutions = solve_each(problems, Settings(), starts)
+        statuses = np.array([solution.status for solution in solutions])
+        warn_of_unfinished("a tone's own solve", statuses[statuses != "optimal"], len(statuses))
+        return tuple(map(result_of, solutions))

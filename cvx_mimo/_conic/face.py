@@ -12,12 +12,14 @@ import scipy.sparse
 from cvx_mimo._conic.cones.base import Cone
 from cvx_mimo._conic.cones.semidefinite import Semidefinite
 from cvx_mimo._conic.product import Product, Sparse
-from cvx_mimo._conic.program import Program
+from cvx_mimo._conic.program import Program, TooLarge
 from cvx_mimo._core.arrays import Array, herm
 from cvx_mimo._core.hermitian import deficit
+from cvx_mimo._memory import require_memory
 
 ROUNDING = 1e-14  # of a matrix with a unit diagonal, for each of its rows
 LARGE_DUAL = 1e8
+BYTES_PER_COEFFICIENT = 150  # of the rows on a nulled variable, which all become dense
 
 
 class Block(NamedTuple):
@@ -159,6 +161,8 @@ def _null_space(N: Array) -> Array:
 def _restricted(A: Sparse, block: Block, V: Array, cone: Semidefinite) -> Sparse:
     """The coefficients of X in the rows of A. A row of which only rounding error is left becomes zero."""
     touched = np.flatnonzero(np.diff(A[:, block.columns].indptr))
+    needed = BYTES_PER_COEFFICIENT * float(len(touched) * len(block.columns))
+    require_memory(needed, f"a null under {len(touched)} rows", "use fewer antennas or limits", TooLarge)
     M = block.matrices(A[touched])
     restricted, terms = herm(V) @ M @ V, np.abs(herm(V)) @ np.abs(M) @ np.abs(V)
     is_left = np.any(np.abs(restricted) > 10 * ROUNDING * terms, axis=(1, 2))

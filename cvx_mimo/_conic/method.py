@@ -20,7 +20,7 @@ import numpy as np
 from cvx_mimo._conic.cones.base import Direction, Pair
 from cvx_mimo._conic.newton import UNSEEN, Newton, Solve
 from cvx_mimo._conic.product import Sparse
-from cvx_mimo._conic.program import Program
+from cvx_mimo._conic.program import Program, TooLarge
 from cvx_mimo._conic.standard_form import StandardForm
 from cvx_mimo._core.arrays import Array
 from cvx_mimo._memory import require_memory
@@ -33,10 +33,6 @@ LEAST_CENTRING = 0.005
 MAX_STEPS = 150
 PATIENCE = 15  # steps in which the gap has not halved, nor the point doubled
 LEAST_GAP, FARTHEST = 1e-30, 1e24
-
-
-class TooLarge(MemoryError):
-    """A step would not fit in memory. Nothing has been allocated."""
 
 
 class Iterate(NamedTuple):

@@ -10,6 +10,10 @@ from cvx_mimo._conic.product import Product, Sparse
 from cvx_mimo._core.arrays import Array
 
 
+class TooLarge(MemoryError):
+    """The next piece of work on a program would not fit in memory, and has not been started."""
+
+
 class Program(NamedTuple):
     """Minimise ``cost · x + offset`` with ``A x + b`` in the cones.
 

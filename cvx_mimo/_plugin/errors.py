@@ -1,8 +1,12 @@
 """The plugin's own error."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import cvxpy as cp
+
+from cvx_mimo._conic.program import TooLarge
 
 FALLBACK = 'pass fallback="CLARABEL"'
 
@@ -25,3 +29,12 @@ class NotConvexError(StructureError, cp.error.DCPError):
 
 class TooLargeError(StructureError, ValueError):
     """The model is past the size that its solver can hold."""
+
+
+@contextmanager
+def refusing_large_programs() -> Iterator[None]:
+    """The conic layer knows nothing of CVXPY's errors."""
+    try:
+        yield
+    except TooLarge as error:
+        raise TooLargeError(str(error)) from None

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from cvx_mimo._api.hints import PerUser
 from cvx_mimo._api.schedule import Schedule, schedule_of
+from cvx_mimo._api.uncertified import warn_uncertified
 from cvx_mimo._core.fairness import Mean
 from cvx_mimo._core.solution import Settings
 from cvx_mimo._inputs.channels import read_channels
@@ -83,6 +84,8 @@ class RateRegion:
         channels, caps = self._region.problem.channels, self._region.problem.caps
         problem = read_problem(channels, max(float(value_of(self._power)), 0.0), None, caps)
         sharing = fairest.solve(problem, Mean(np.inf, self._region.wanted(self.rates.value)), Settings(tol=1e-6))
+        if sharing.status != "optimal":
+            warn_uncertified("RateRegion.schedule", sharing.status)
         power_dual = self.constraints[0].dual_value
         return schedule_of(sharing, price_unit=sharing.proof.marginal / power_dual if power_dual else 1.0)
 

@@ -15,6 +15,7 @@ from cvx_mimo._plugin.compile.linear_map import LinearMap
 from cvx_mimo._plugin.compile.variables import write_variable
 from cvx_mimo._plugin.constraints import SENSES, breach, sides_of
 from cvx_mimo._plugin.embed.parts import Parts
+from cvx_mimo._plugin.errors import refusing_large_programs
 from cvx_mimo._plugin.evaluation import Evaluation
 from cvx_mimo._plugin.nodes import IS_OPAQUE, key_of
 from cvx_mimo._plugin.proof import maps_hold
@@ -81,7 +82,8 @@ class Rest:
             self.program = self.program._replace(
                 cost=self.program.cost[self._is_column], A=self.program.A[:, self._is_column]
             )
-        self._face = Face(self.program)
+        with refusing_large_programs():
+            self._face = Face(self.program)
         self.program = self._face.program
         is_boolean = dict(sorted((column, kind) for columns, kind in compiler.whole for column in columns.tolist()))
         places = (self._is_column.cumsum() - 1)[np.array(list(is_boolean), int)]

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import cvxpy as cp
 import numpy as np
 
-from cvx_mimo._conic.method import TooLarge
 from cvx_mimo._conic.program import Program
 from cvx_mimo._core.arrays import Array
 from cvx_mimo._core.certificate import FINEST_TOL
@@ -21,7 +20,7 @@ from cvx_mimo._plugin.embed.solvers import Solver
 from cvx_mimo._plugin.embed.starts import solve_continuous
 from cvx_mimo._plugin.embed.subproblem import Subproblem
 from cvx_mimo._plugin.embed.together import Together
-from cvx_mimo._plugin.errors import TooLargeError
+from cvx_mimo._plugin.errors import refusing_large_programs
 from cvx_mimo._plugin.outcome import Outcome
 from cvx_mimo._plugin.proof import Claim, Tangent, rates_are_optimal, slackness
 from cvx_mimo._plugin.recognise.shortcut import Shortcut
@@ -55,12 +54,10 @@ def solve_program(
         by_default = None if Solver(cp.HIGHS).lacks(program.cones, integer=True) else Solver(cp.HIGHS)
         return Search(whole, program, solver or by_default).run()
 
-    try:
+    with refusing_large_programs():
         verdict = run(rest.program)
         if verdict.status == cp.UNBOUNDED:
             verdict = _unbounded_if_feasible(verdict, run(rest.program.without_objective()))
-    except TooLarge as error:
-        raise TooLargeError(str(error)) from None
     if parts.shortcut is not None and verdict.status not in (cp.OPTIMAL, cp.USER_LIMIT):
         return None
     outcome, holds = _written(parts, whole, verdict)
