@@ -31,6 +31,8 @@ NUDGE = 1e-6  # for a finite difference: far above rounding error, and far below
 ROUNDING_SHARE = 1e-7
 """An atom's size holds this share of its arguments' constants too, so that 1e-7 of that size covers their rounding."""
 
+MOST_CANCELLATION = 1e9  # inside a log_det: more would excuse an error in its leading digits
+
 DOMAIN_SLACK = 1e-8  # of an argument's terms: a solver may leave it this far outside its atom's domain
 
 
@@ -196,7 +198,7 @@ def _size_of_atom(node: Any, value: Array, values: list[Any], sizes: Sequence[An
             return size
         # Its entries may be huge and cancel, but no common factor moves it by more than its side.
         by_entries, side = float((np.abs(definite_inverse(values[0])) * sizes[0]).sum()), len(values[0])
-        return size + min(by_entries, side) + ROUNDING_SHARE * (by_entries + side)
+        return size + min(by_entries, side) + ROUNDING_SHARE * (min(by_entries, MOST_CANCELLATION) + side)
     for slot, own in enumerate(sizes):
         if own is not None:
             step = NUDGE * (own + ROUNDING_SHARE * np.abs(values[slot]))

@@ -84,7 +84,8 @@ def _slips(model: Model) -> Iterator[str]:
     for node, argument in (inventory.log_dets | inventory.logs).values():
         matrices = [each for each in node.variables() if each.ndim == 2 and each.shape[0] == each.shape[1] > 1]
         has_several_users |= type(node) is cp.log_det and len(matrices) > 1
-        if any(constant.is_complex() for constant in node.constants()):
+        has_no_imaginary_part = all(each.is_hermitian() for each in matrices)  # as the Y of ``X + 1j * Y`` is not
+        if has_no_imaginary_part and any(constant.is_complex() for constant in node.constants()):
             for variable in (each for each in matrices if each.is_symmetric() and not each.attributes["diag"]):
                 remarks[variable.id] = (
                     f"{quote(variable)} is real but the channels are complex. `PSD=True` makes a real variable; "

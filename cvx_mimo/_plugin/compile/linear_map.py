@@ -81,7 +81,7 @@ class LinearMap:
     def real(self) -> "LinearMap":
         if self.values.dtype.kind != "c":
             return LinearMap(self.entries, self.columns, self.values, self.offset.real)
-        values = _unless_rounding(self.values.real, np.abs(self.values.imag))
+        values = unless_rounding(self.values.real, np.abs(self.values.imag))
         return LinearMap(self.entries, self.columns, values, self.offset.real)
 
     @property
@@ -144,7 +144,8 @@ class LinearMap:
         width = int(self.columns.max()) + 1 - first
         if self.size * width >= len(self.values):
             return self
-        sums = _summed_at(self.entries * width + (self.columns - first), self.values, self.size * width)
+        pairs, count = self.entries * width + (self.columns - first), self.size * width
+        sums = unless_rounding(_summed_at(pairs, self.values, count), np.bincount(pairs, np.abs(self.values), count))
         kept = sums.nonzero()[0]
         entries, columns = np.divmod(kept, width)
         return LinearMap(entries, columns + first, sums[kept], self.offset)
@@ -174,7 +175,7 @@ class LinearMap:
         width, sizes = int(self.columns.max()) + 1, np.abs(self.values)
         pairs, pair_of_value = np.unique(self.entries * width + self.columns, return_inverse=True)
         entries, columns = np.divmod(pairs, width)
-        values = _unless_rounding(np.bincount(pair_of_value, self.values.real), np.bincount(pair_of_value, sizes))
+        values = unless_rounding(np.bincount(pair_of_value, self.values.real), np.bincount(pair_of_value, sizes))
         largest = np.zeros(width)
         np.maximum.at(largest, self.columns, sizes)
         is_left = np.abs(values) > ROUNDING * largest[columns]
@@ -198,8 +199,8 @@ class LinearMap:
         return self.entries.argsort(kind="stable"), lengths.cumsum() - lengths, lengths
 
 
-def _unless_rounding(values: Array, terms: Array) -> Array:
-    """Beside equalities that cancel the rest of its row, a coefficient of 1e-17 would bind like any other."""
+def unless_rounding(values: Array, terms: Array) -> Array:
+    """Zero where their `terms` have cancelled. No unit is known, so a coefficient of 1e-17 would count in full."""
     return values * (np.abs(values) > ROUNDING * terms)
 
 

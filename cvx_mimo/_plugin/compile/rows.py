@@ -13,7 +13,7 @@ from cvx_mimo._conic.cones.semidefinite import Semidefinite
 from cvx_mimo._conic.product import Product, Sparse
 from cvx_mimo._conic.program import Program
 from cvx_mimo._core.arrays import Array
-from cvx_mimo._plugin.compile.linear_map import LinearMap
+from cvx_mimo._plugin.compile.linear_map import LinearMap, unless_rounding
 
 EQUALITY, INEQUALITY = ("equality",), ("inequality",)
 
@@ -89,7 +89,7 @@ class Rows:
         equalities = sum(self.blocks[number].rows.size for number in by_kind[EQUALITY])
         cones = Product(equalities, [cone for cone in map(_batch, batches) if cone.count])
         A, b = _matrix(whole, cones.end, self.column_count)
-        cost = np.bincount(objective.columns, objective.values.real, self.column_count).astype(float)
+        cost = _summed(objective.real.values, objective.entries, objective.columns, (1, A.shape[1])).toarray()[0]
         offset = float(objective.offset.real.item())
         if not (np.isfinite(A.data).all() and np.isfinite(np.concatenate([b, cost, [offset]])).all()):
             raise ValueError("the model's constants must be finite, except for the bound of an inequality")
@@ -125,7 +125,14 @@ def _matrix(rows: LinearMap, first_inequality: int, column_count: int) -> tuple[
     b, is_inequality = rows.offset.astype(float), np.arange(rows.size) >= first_inequality
     is_infinite = np.isinf(b) & is_inequality
     values = np.where(is_infinite[rows.entries], 0.0, rows.values) if is_infinite.any() else rows.values.astype(float)
-    A = Sparse((values, (rows.entries, rows.columns)), (rows.size, column_count))
-    A.eliminate_zeros()
+    A = _summed(values, rows.entries, rows.columns, (rows.size, column_count))
     is_settled = is_inequality & (np.diff(A.indptr) == 0) & ~np.isnan(b)
     return A, np.where(is_settled, np.where(b >= 0, 1.0, -1.0), b)
+
+
+def _summed(values: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> Sparse:
+    """The imaginary parts add up the sizes of the terms, in the same pass."""
+    both = Sparse((values + 1j * np.abs(values), (rows, columns)), shape)
+    A = Sparse((unless_rounding(both.data.real, both.data.imag), both.indices, both.indptr), shape)
+    A.eliminate_zeros()
+    return A
