@@ -94,6 +94,10 @@ class Ratios:
         surplus = (self._quotient.numerator - theta * self._quotient.denominator) / scale
         return cp.Problem(cp.Maximize(cp.min(surplus) if surplus.size > 1 else cp.sum(surplus)), self._constraints)
 
+    def problem_of_reaching(self, theta: float) -> cp.Problem:
+        """Any point whose ratio is at least θ."""
+        return cp.Problem(cp.Maximize(0), [*self._constraints, self.problem_at(theta, np.ones(())).objective.expr >= 0])
+
     def _holds(self, outcome: Outcome, accuracy: float) -> bool:
         """Whether the ratios as they were written, and not multiplied out, agree with the answer."""
         evaluation, objective = Evaluation(outcome.given), self._problem.objective.expr
@@ -141,9 +145,13 @@ class _Dinkelbach:
     def __init__(self, ratios: Ratios, quotient: Quotient, solves: _Solves) -> None:
         self._ratios, self._quotient, self._solves = ratios, quotient, solves
         self._best: Attempt | None = None
-        self._passed = -np.inf  # the highest θ with no bound on ``f − θ g``, which some ratio therefore passes
         self._unreached = np.inf  # the lowest θ that no ratio passes
+        self._all_passed: list[float] = []  # each θ with no bound on ``f − θ g``, which some ratio therefore passes
         self._leaps = 0
+
+    @property
+    def _passed(self) -> float:
+        return max(self._all_passed, default=-np.inf)
 
     def run(self, theta: float, sign: float) -> Outcome:
         """`sign` is −1 if the user's objective is the negative of the quotient."""
@@ -162,11 +170,25 @@ class _Dinkelbach:
             theta = self._next_theta(theta)
             if theta == last.theta:
                 break
+        if status == cp.OPTIMAL_INACCURATE and self._passed < LEAP**MAX_LEAPS:
+            last = self._reach_what_is_passed() or last
         return self._outcome(last, status, sign)
+
+    def _reach_what_is_passed(self) -> Attempt | None:
+        """A limit that is approached and never attained leaves only unbounded attempts, which have no point."""
+        last = None
+        for theta in sorted(self._all_passed, reverse=True):
+            if self._solves.is_out_of_limits or (self._best is not None and self._best.ratio >= theta):
+                break
+            last = self._scored(theta, self._solves.of(self._ratios.problem_of_reaching(theta)), np.ones(()))
+            if last.outcome.status == cp.OPTIMAL and last.ratio > (self._best.ratio if self._best else -np.inf):
+                self._best = last
+                break
+        return last
 
     def _note(self, attempt: Attempt) -> None:
         if attempt.outcome.status == cp.UNBOUNDED:
-            self._passed = max(self._passed, attempt.theta)
+            self._all_passed.append(attempt.theta)
         if attempt.outcome.status == cp.OPTIMAL and attempt.outcome.bound <= 0:
             self._unreached = min(self._unreached, attempt.theta)
         if attempt.ratio > (-np.inf if self._best is None else self._best.ratio):
@@ -206,7 +228,9 @@ class _Dinkelbach:
         return last.outcome._replace(status=status, value=value, bound=bound, remark=remark)
 
     def _attempt(self, theta: float, scale: Array) -> Attempt:
-        outcome = self._solves.of(self._ratios.problem_at(theta, scale))
+        return self._scored(theta, self._solves.of(self._ratios.problem_at(theta, scale)), scale)
+
+    def _scored(self, theta: float, outcome: Outcome, scale: Array) -> Attempt:
         if not outcome.has_point:
             return Attempt(theta, outcome, np.nan, scale)
         evaluation = Evaluation(outcome.given)

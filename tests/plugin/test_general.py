@@ -232,3 +232,27 @@ def test_logic_matches_enumeration(rule, holds):
     choices = [np.array(each) for each in product([0, 1], repeat=3) if any(each) and holds(each)]
     want = max(water_filling(GAINS * each, 2) - costs @ each for each in choices)
     assert (prob.solve(method="cgp"), prob.status) == (approx(want, rel=1e-7), "optimal")
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_part_that_cancels_in_a_log_det_has_no_effect(seed):
+    """The symmetric part of Y has no share in the Hermitian part, but its rounding errors would have."""
+    h, X, Y = gaussian(np.random.default_rng(seed), 2, 2), cp.Variable((2, 2), symmetric=True), cp.Variable((2, 2))
+    prob = cp.Problem(cp.Maximize(rate(X + 1j * Y, h)), [cp.trace(X) <= 3])
+    floors = np.linalg.svd(h, compute_uv=False) ** -2  # with no cone, the water may lie under a floor
+    assert solved(prob) == approx(np.log((3 + floors.sum()) / 2 / floors).sum(), rel=1e-7)
+    assert "PSD=True" not in cm.explain(prob)
+
+
+def test_explain_points_out_a_one_sided_product():
+    Q = covariance()
+    objective = cp.Maximize(cp.log_det(np.eye(4) + Q @ dagger(H) @ H))
+    assert "is not Hermitian" in cm.explain(cp.Problem(objective, [Q >> 0, used(Q) <= 3]))
+
+
+def test_a_null_that_would_not_fit_is_refused(monkeypatch):
+    monkeypatch.setattr("cvx_mimo._memory.capacity", lambda: 2**27)
+    Q = covariance(100)
+    prob = cp.Problem(cp.Maximize(used(Q)), [Q >> 0, cp.real(cp.diag(Q)) <= 1, heard(np.ones(100), Q) <= 0])
+    with pytest.raises(cm.StructureError, match="a null under"):
+        prob.solve(method="cgp")

@@ -256,3 +256,36 @@ def test_bad_units_cost_a_status_and_never_the_answer(seed, monkeypatch):
     else:
         assert prob.status == "optimal" or (seed > 2 and prob.status.endswith("inaccurate"))
         assert prob.status != "optimal" or prob.value == approx(water_filling(GAINS, 3), rel=1e-7)
+
+
+@pytest.mark.parametrize("growing", [cp.sqrt, cp.log, lambda x: x ** (2 / 3), lambda x: cp.log(cp.log(x))])
+@pytest.mark.parametrize("has_capacity", [False, True])
+def test_slow_growth_is_proven_unbounded(growing, has_capacity):
+    p = cp.Variable(nonneg=True)
+    prob = cp.Problem(cp.Maximize(growing(cm.sum_capacity([[[1.0]]], p) if has_capacity else p)), [p >= 9])
+    assert (prob.solve(method="cgp"), prob.status) == (np.inf, "unbounded")
+
+
+def test_a_slow_approach_to_a_bound_is_not_called_unbounded():
+    """It gains nearly as much from each decade as from the one before, and never passes zero."""
+    x = cp.Variable()
+    prob = cp.Problem(cp.Maximize(-cp.power(x, -0.001)), [x >= 2])
+    with pytest.warns(cm.UncertifiedWarning):
+        assert prob.solve(method="cgp", max_iters=60) < 0
+
+
+@pytest.mark.parametrize("numerator, limit", [(lambda p: 3, 0), (lambda p: 2 * p + 3, 2)])
+def test_a_ratio_whose_limit_is_not_attained_ends_near_it(numerator, limit):
+    p = cp.Variable(nonneg=True)
+    prob = cp.Problem(cp.Minimize(numerator(p) / (p + 1)))
+    with pytest.warns(cm.UncertifiedWarning):
+        assert prob.solve(method="cgp", qcp=True) == approx(limit, abs=1e-6)
+    assert prob.status == "optimal_inaccurate"
+
+
+def test_a_large_constant_does_not_hide_the_gap_of_a_small_value():
+    Q, gains = cp.Variable((2, 2), hermitian=True), np.array([1e-4, 2e-4])
+    noise = 1e3 * np.diag(1 / gains)
+    rate = cp.log_det(noise + 1e3 * Q) - np.linalg.slogdet(noise)[1]
+    prob = cp.Problem(cp.Maximize(rate), [Q >> 0, cp.real(cp.diag(Q)) <= [100, 200]])
+    assert (prob.solve(method="cgp"), prob.status) == (approx(np.log1p([0.01, 0.04]).sum(), rel=1e-6), "optimal")
