@@ -62,7 +62,7 @@ def slackness(constraints: Iterable[cp.Constraint], evaluation: Evaluation) -> f
     for constraint in constraints:
         if SENSES.get(type(constraint)) in ("<=", ">>"):
             (side,), dual = sides_of(constraint), multiplier(constraint)
-            products = finite((dual.conj() * evaluation.value(side)).real)
+            products = (dual.conj() * finite(evaluation.value(side))).real
             worth = abs(products.sum()) if type(constraint) is cp.PSD else np.abs(products).sum()
             total += max(worth - ROUNDING * (np.abs(dual) * evaluation.terms(side)).sum(), 0)
     return total

@@ -125,7 +125,8 @@ class Rounds:
         is_growing = np.abs(proposal.step).max() > STRIDE
         has_stalled = self._has_stalled(max(progress, shortfall), is_growing and self._is_new_ground(proposal))
         is_feasible = cleaned is not None
-        if is_feasible and (shortfall <= max(NEARLY_ATTAINED, self._whole.accuracy) or has_stalled):
+        is_last_in_range = point.visit.at_ceiling and not self._growth.unlimited.any()
+        if is_feasible and (shortfall <= max(NEARLY_ATTAINED, self._whole.accuracy) or has_stalled or is_last_in_range):
             is_feasible = self._evidence.take_point(point)
         elif not has_no_point:
             self._evidence.doubt = "the master's point breaks a constraint"
