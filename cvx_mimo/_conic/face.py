@@ -12,7 +12,7 @@ import scipy.sparse
 from cvx_mimo._conic.cones.base import Cone
 from cvx_mimo._conic.cones.semidefinite import Semidefinite
 from cvx_mimo._conic.product import Product, Sparse
-from cvx_mimo._conic.program import Program, TooLarge
+from cvx_mimo._conic.program import Program, TooLarge, selection
 from cvx_mimo._core.arrays import Array, herm
 from cvx_mimo._core.hermitian import deficit
 from cvx_mimo._memory import require_memory
@@ -98,7 +98,10 @@ class Face:
         b = np.zeros(A.shape[0])
         b[self._places] = given.b[is_kept]
         product = Product(old.equalities, cones)
-        b[product.end :][(np.diff(A.indptr)[product.end :] == 0) & (b[product.end :] == 0)] = 1  # 0 ≥ 0 has no interior
+        is_zero = (np.diff(A.indptr) == 0) & (b == 0)
+        b[product.end :][is_zero[product.end :]] = 1  # 0 ≥ 0 has no interior
+        for cone, rows in product.of_kind(Semidefinite):
+            b[rows[is_zero[rows].all(axis=1)][:, cone.diagonal]] = 1
         return Program(with_cost[[-1]].toarray()[0], given.offset, A, b, product)
 
 
@@ -110,9 +113,9 @@ def _exposing_duals(program: Program) -> tuple[Array, list[Block]]:
     A, cones, lone = program.A, program.cones, program.lone_columns()
     is_linear = np.ones(len(program.b), bool)
     is_linear[cones.equalities : cones.end] = False
-    candidates = np.flatnonzero(is_linear & (program.b == 0))
+    candidates, traces = np.flatnonzero(is_linear & (program.b == 0)), _traces_of_limits(program, lone)
     y = np.zeros(len(program.b))
-    if not len(candidates):
+    if not len(candidates) and not traces:
         return y, []
 
     blocks: list[Block] = []
@@ -128,20 +131,34 @@ def _exposing_duals(program: Program) -> tuple[Array, list[Block]]:
     sign_of_column[lone[signs]] = signs
 
     is_unconfined = (block_of_column < 0) & (sign_of_column < 0)
-    sizes = abs(A[candidates])
-    for row in candidates[(sizes @ is_unconfined == 0) & (sizes @ (block_of_column >= 0) > 0)]:
-        own = A[[row]]
-        for sign in (1, -1) if row < cones.equalities else (1,):
+    sums = scipy.sparse.vstack([selection(candidates, len(y)), *traces], format="csr")
+    limits = sums @ A
+    sizes = abs(limits)
+    for limit in np.flatnonzero((sizes @ is_unconfined == 0) & (sizes @ (block_of_column >= 0) > 0)):
+        own, rows = limits[[limit]], sums[[limit]].indices
+        for sign in (1, -1) if rows[0] < cones.equalities else (1,):
             is_scalar = block_of_column[own.indices] < 0
             touched = [blocks[index] for index in np.unique(block_of_column[own.indices[~is_scalar]])]
             nulls = [-sign * block.matrices(own)[0] for block in touched]
             if np.all(sign * own.data[is_scalar] < 0) and all(map(_is_semidefinite, nulls)):
                 weight, scalars = 1 / np.abs(own.data).max(), sign_of_column[own.indices[is_scalar]]
-                y[row] += sign * weight
+                y[rows] += sign * weight
                 y[scalars] -= sign * weight * own.data[is_scalar] / A.data[A.indptr[scalars]]
                 for block, N in zip(touched, nulls, strict=True):
                     y[block.rows] += weight * block.cone.pack(N)
     return y, [block for block in blocks if y[block.rows].any()]
+
+
+def _traces_of_limits(program: Program, lone: Array) -> list[Sparse]:
+    """Rows that add up the diagonal of each matrix inequality with no constant, such as ``G Q Gᴴ ⪯ 0``."""
+    traces = []
+    for cone, rows in program.cones.of_kind(Semidefinite):
+        is_variable = np.all(lone[rows] >= 0, axis=1)
+        diagonals = rows[~is_variable & ~program.b[rows].any(axis=1)][:, cone.diagonal]
+        if diagonals.size:
+            sums = scipy.sparse.kron(scipy.sparse.eye_array(len(diagonals)), np.ones((1, cone.side)), format="csr")
+            traces.append(sums @ selection(diagonals.ravel(), len(program.b)))
+    return traces
 
 
 def _is_semidefinite(N: Array) -> bool:

@@ -11,6 +11,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.wraps import hermitian_wrap as hermitian_wrap
+from cvxpy.atoms.affine.wraps import skew_symmetric_wrap as skew_symmetric_wrap
 from cvxpy.atoms.affine.wraps import symmetric_wrap as symmetric_wrap
 from cvxpy.atoms.atom import Atom as Atom
 from cvxpy.atoms.suppfunc import SuppFuncAtom

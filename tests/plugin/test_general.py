@@ -256,3 +256,38 @@ def test_a_null_that_would_not_fit_is_refused(monkeypatch):
     prob = cp.Problem(cp.Maximize(used(Q)), [Q >> 0, cp.real(cp.diag(Q)) <= 1, heard(np.ones(100), Q) <= 0])
     with pytest.raises(cm.StructureError, match="a null under"):
         prob.solve(method="cgp")
+
+
+def under_a_null(null):
+    """Also returns the optimum, which beams into the one direction that the neighbour cannot hear."""
+    Q, neighbour = covariance(), gaussian(np.random.default_rng(0), 3, 4)
+    gain = np.linalg.norm(H @ np.linalg.svd(neighbour)[2][-1].conj()) ** 2
+    limits = [Q >> 0, used(Q) <= 5, null(neighbour @ Q @ dagger(neighbour))]
+    return cp.Problem(cp.Maximize(rate(Q)), limits), np.log1p(5 * gain)
+
+
+def test_a_null_as_a_matrix_inequality():
+    prob, want = under_a_null(lambda leak: leak << 0)
+    assert solved(prob) == approx(want, rel=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore::cvx_mimo.UncertifiedWarning")
+@pytest.mark.parametrize("size", [cp.lambda_max, lambda leak: cp.max(cp.real(cp.diag(leak)))])
+def test_huge_duals_of_a_hidden_null_prove_nothing(size):
+    """Rounding leaves the neighbour a trace of every direction, and such duals would use that to forbid them all."""
+    prob, want = under_a_null(lambda leak: size(leak) <= 0)
+    value = prob.solve(method="cgp", max_iters=70)
+    assert prob.status == "user_limit" or value == approx(want, rel=1e-6)
+
+
+def test_the_entropy_of_a_hermitian_matrix():
+    Q = covariance(2)
+    assert solved(cp.Problem(cp.Maximize(cp.von_neumann_entr(Q)), [used(Q) == 1])) == approx(np.log(2), rel=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore::cvx_mimo.UncertifiedWarning")
+def test_the_rate_at_infinite_bandwidth_is_not_called_optimal_too_soon():
+    bandwidth = cp.Variable()
+    prob = cp.Problem(cp.Maximize(-cp.rel_entr(bandwidth, bandwidth + 1)))
+    value = prob.solve(method="cgp")
+    assert prob.status == "optimal_inaccurate" or value == approx(1, rel=3e-6)

@@ -129,7 +129,7 @@ class Compiler:
             return own
         if any(each.is_complex for each in maps):
             real = [self._expression_for(arg, each.real) for arg, each in zip(node.args, maps, strict=True)]
-            imaginary = [self._expression_for(None, each.imag) if each.is_complex else None for each in maps]
+            imaginary = [self._imaginary_part(*pair) for pair in zip(node.args, maps, strict=True)]
             return as_map(self._map(compat.in_real_parts(node, real, imaginary)))
         if compat.takes_geometric_means(node):
             # CVXPY writes √(x · 1) by x + 1 and x − 1, which would round away a small constant in x.
@@ -151,6 +151,12 @@ class Compiler:
         variable = cp.Variable(own.shape, symmetric=bool(is_symmetric))
         self.stand_in(variable, own.real)
         return variable
+
+    def _imaginary_part(self, node: Any, own: LinearMap) -> cp.Expression | None:
+        if not own.is_complex:
+            return None
+        part = self._expression_for(None, own.imag)
+        return compat.skew_symmetric_wrap(part) if len(own.shape) == 2 and node.is_hermitian() else part
 
     def _named(self, value: LinearMap) -> LinearMap:
         name = self.rows.unknowns(value.shape)

@@ -135,7 +135,7 @@ class Certifier:
         return self._transposed_sizes @ outside > 0 if outside.any() else None
 
     @cached_property
-    def _ranges(self) -> tuple[Array, Array]:
+    def ranges(self) -> tuple[Array, Array]:
         return implied_ranges(self.program, self._term_columns, self._subproblem.floor)
 
     def _lagrangian(self, z: Array, x: Array, negligible: float) -> tuple[Bound, Array]:
@@ -148,7 +148,7 @@ class Certifier:
         residual[terms] -= term_duals
         least_cost, failing[terms] = self._subproblem.least_cost(term_duals)
         if failing.any():
-            ends = np.where(residual > 0, *self._ranges)
+            ends = np.where(residual > 0, *self.ranges)
             with np.errstate(over="ignore", invalid="ignore"):
                 is_confined = failing & (residual != 0) & (np.abs(residual * (ends - x)) <= negligible)
             is_confined[terms] = False

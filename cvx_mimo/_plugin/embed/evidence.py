@@ -10,7 +10,7 @@ from cvx_mimo._conic.program import Program
 from cvx_mimo._conic.units import Units
 from cvx_mimo._core.arrays import Array
 from cvx_mimo._core.solution import Settings
-from cvx_mimo._plugin.embed.certificate import NOISE, ROUNDING, Bound, Certifier
+from cvx_mimo._plugin.embed.certificate import NOISE, ROUNDING, SMALL, Bound, Certifier
 from cvx_mimo._plugin.embed.rest import Rest, Score
 from cvx_mimo._plugin.embed.solvers import Solver
 from cvx_mimo._plugin.embed.subproblem import Subproblem, Visit
@@ -25,6 +25,9 @@ REAL_DUAL = 30.0
 
 MOST_WIDENING = 10.0
 NEGLIGIBLE = 1e-8  # of the objective: what one column may take from the bound, and ten still leave the gap closed
+UNSEEN = 1e-3  # of the objective: what the duals' errors may be worth in columns that the point leaves unused
+NULL_ROUNDING = 1e-13  # of a column's terms: what rounding may leave of a null, and large duals then exploit
+DRIFT = 1e3  # terms this many times their first guess may have grown only because no optimum is attained
 NO_WORSE = 1e-4  # of the objective's terms: a later point is the more accurate, unless it has lost this much
 
 
@@ -69,6 +72,7 @@ class Decomposition:
         solver: The one that the user named for continuous programs, if any.
         rounds: How many masters have been solved, and how many steps have been taken on a whole program.
         algorithm: The last solver that ran.
+        first_units: Guessed from the model alone. Later ones follow a solver's point, and so share its errors.
     """
 
     def __init__(
@@ -77,6 +81,7 @@ class Decomposition:
         self.rest, self.subproblem, self.solver, self.settings = rest, subproblem, solver, settings
         self.deadline, self.accuracy = deadline, max(settings.tol, ACCURACY)
         self.rounds, self.algorithm = 0, ""
+        self.first_units: Units | None = None
 
     @property
     def time_left(self) -> float:
@@ -104,8 +109,9 @@ class Evidence:
         doubt: Why nothing is proven yet.
     """
 
-    def __init__(self, whole: Decomposition, program: Program) -> None:
+    def __init__(self, whole: Decomposition, program: Program, units: Units) -> None:
         self._whole, self._program = whole, program
+        self._first_units = whole.first_units = whole.first_units or units
         self.certifier = whole.certifier(program, whole.accuracy)
         self._feasible: tuple[Point, Score] | None = None
         self._bound: tuple[Bound, float] | None = None  # with the objective's unit in its solve
@@ -132,9 +138,12 @@ class Evidence:
         if self._feasible is None or self._bound is None:
             return None
         (point, score), (bound, objective_unit) = self._feasible, self._bound
+        if self._has_unseen_errors(bound, point.x, UNSEEN * max(self._first_units.objective, score.terms)):
+            self.doubt = "its duals are too large to prove anything, as they are where the limits leave no interior"
+            return None
         gap = abs(score.value - bound.value) + self.certifier.uncertainty(bound, point.x, point.visit.attained)
         gap = max(gap - ROUNDING * abs(score.value), 0)
-        size, tol = max(score.size, CANCELLATION * score.terms), self._whole.settings.tol
+        size, tol = self._size_of_objective(score), self._whole.settings.tol
         if gap > tol * size:
             of_terms = largest_product(bound.term_duals, point.visit.attained)
             sensitivity = max(self._whole.rest.sensitivity(score, bound.z), of_terms)
@@ -149,9 +158,26 @@ class Evidence:
         self.doubt = f"its value and the bound that the duals prove are still {gap:.1e} apart"
         return None
 
+    def _size_of_objective(self, score: Score) -> float:
+        size = max(score.size, CANCELLATION * score.terms)
+        has_drifted = score.terms > DRIFT * self._first_units.objective
+        is_zero = score.size <= MOST_WIDENING * self._whole.accuracy * score.terms
+        return min(size, MOST_WIDENING * score.size) if has_drifted and not is_zero else size
+
+    def _has_unseen_errors(self, bound: Bound, x: Array, allowance: float) -> bool:
+        """The gap weighs each column's error by x. But huge duals can hold a column at zero by their errors alone."""
+        errors = np.abs(bound.residual) + NULL_ROUNDING * self.certifier.dual_sizes(bound.z)
+        units = self._first_units.columns
+        is_doubtful = (errors * units > allowance) & (np.abs(x) <= SMALL * units)
+        if not is_doubtful.any():
+            return False
+        lowest, highest = self.certifier.ranges  # such as those of a cell that is switched off
+        return bool(np.any(errors[is_doubtful] * (highest - lowest)[is_doubtful] > allowance))
+
     def proves_infeasible(self, farkas: Bound, sizes: Array) -> bool:
         """With no objective the optimum is 0, so a positive bound is a contradiction. Columns have these `sizes`."""
         rounding = NOISE * np.abs(farkas.z) @ np.abs(self._program.b)
+        rounding += NULL_ROUNDING * np.abs(farkas.z) @ (abs(self._program.A) @ self._first_units.columns)
         return bool(farkas.value > np.abs(farkas.residual) @ sizes + rounding)
 
     def unproven(self, status: str, units: Units, latest: Point | None) -> Verdict:

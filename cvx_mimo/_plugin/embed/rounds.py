@@ -40,7 +40,7 @@ class Rounds:
         self._whole, self._program, self._fixed = whole, program, fixed
         self._subproblem, self._terms = whole.subproblem, whole.rest.term_columns
         self._units, self._solver = units, solver
-        self._evidence = Evidence(whole, program)
+        self._evidence = Evidence(whole, program, units)
         self._optimality = self._evidence.certifier
         self._farkas = whole.certifier(program.without_objective(), RAY_ACCURACY)
         self._growth = Growth(whole.certifier(program, RAY_ACCURACY), self._subproblem, self._terms, units.columns)

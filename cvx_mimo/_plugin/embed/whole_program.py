@@ -33,7 +33,7 @@ class WholeProgram:
 
     def __init__(self, whole: Decomposition, program: Program, units: Units, fixed: Array) -> None:
         self._whole, self._program, self._fixed, self.units = whole, program, fixed, units
-        self._scaled, self._evidence = Scaled(program, units), Evidence(whole, program)
+        self._scaled, self._evidence = Scaled(program, units), Evidence(whole, program, units)
         self._direction: Array | None = None
         self._trials = 0
 
