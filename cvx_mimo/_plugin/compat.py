@@ -185,6 +185,16 @@ def multiplier_of(constraint: cp.Constraint) -> Any:
     return dual.value * dual.unit if type(dual) is _ScaledDual else dual.value
 
 
+def save_duals(constraint: cp.Constraint, duals: list[Array]) -> None:
+    """In the shapes that a conic solver leaves. Some versions make a column of a second-order cone's vector."""
+    if type(constraint) is cp.SOC and constraint.args[1].ndim == 1:
+        constraint.save_dual_value(np.concatenate(duals, axis=None))
+        constraint.dual_variables[0].save_value(duals[0])
+        return
+    for variable, dual in zip(constraint.dual_variables, duals, strict=False):
+        variable.save_value(dual if dual.ndim else dual.item())
+
+
 def within_bounds(variable: cp.Variable, value: Array) -> Array:
     """The nearest value with the variable's signs, and within any bounds that are arrays."""
     has = variable.attributes

@@ -185,16 +185,19 @@ def test_hand_written_weights_and_caps(weights, limits):
     assert_solves_like_clarabel(build)
 
 
-def test_log_dets_that_are_not_nested_are_refused():
-    Q = [cp.Variable((2, 2), hermitian=True) for _ in H]
-    terms = [dagger(h) @ q @ h for h, q in zip(H, Q, strict=True)]
-    limits = [sum(cp.real(cp.trace(q)) for q in Q) <= 5, *(q >> 0 for q in Q)]
-    everyone = cp.log_det(np.eye(3) + sum(terms))
-    for other in (2 * terms[0], dagger(H[1]) @ Q[0] @ H[1]):
-        with pytest.raises(cm.StructureError, match="not one weighted rate"):
-            cp.Problem(cp.Maximize(everyone + cp.log_det(np.eye(3) + other)), limits).solve(method="cgp")
-    with pytest.raises(cm.StructureError, match="only together"):
-        cp.Problem(cp.Maximize(everyone), [*limits, cp.log_det(np.eye(3) + terms[0]) >= 1]).solve(method="cgp")
+@pytest.mark.parametrize("kind", ["another gain", "another channel", "a floor"])
+def test_log_dets_that_are_not_nested_are_no_weighted_rate(kind):
+    def build():
+        Q = [cp.Variable((2, 2), hermitian=True) for _ in H]
+        terms = [dagger(h) @ q @ h for h, q in zip(H, Q, strict=True)]
+        limits = [sum(cp.real(cp.trace(q)) for q in Q) <= 5, *(q >> 0 for q in Q)]
+        everyone = cp.log_det(np.eye(3) + sum(terms))
+        if kind == "a floor":
+            return cp.Problem(cp.Maximize(everyone), [*limits, cp.log_det(np.eye(3) + terms[0]) >= 1])
+        other = 2 * terms[0] if kind == "another gain" else dagger(H[1]) @ Q[0] @ H[1]
+        return cp.Problem(cp.Maximize(everyone + cp.log_det(np.eye(3) + other)), limits)
+
+    assert isinstance(assert_solves_like_clarabel(build).solver_stats.extra_stats, cm.ModelResult)
 
 
 @pytest.mark.parametrize(

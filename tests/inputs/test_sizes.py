@@ -18,8 +18,8 @@ def test_sizes_past_the_limits_are_refused_under_a_memory_cap():
         wide = cm.rayleigh(16, 4, 64, rng=0)
         assert cm.solve(wide, 1.0).status == "optimal"
         resource.setrlimit(resource.RLIMIT_AS, (4 * 2**30,) * 2)
-        limited = textbook(wide, 1.0)
-        limited = cp.Problem(limited.objective, [*limited.constraints, cp.abs(limited.variables()[0][0, 1]) <= 0.1])
+        X = cp.Variable((64, 64), hermitian=True)
+        limited = cp.Problem(cp.Maximize(cp.log_det(np.eye(64) + X)), [X >> 0, X << np.eye(64)])
         for call in [
             lambda: cm.solve(np.broadcast_to(1j, (10**8, 4, 4)), 1.0),
             lambda: cm.solve(np.ones((2, 50_000, 1)), 1.0),

@@ -165,7 +165,12 @@ class Evidence:
         return min(size, MOST_WIDENING * score.size) if has_drifted and not is_zero else size
 
     def _has_unseen_errors(self, bound: Bound, x: Array, allowance: float) -> bool:
-        """The gap weighs each column's error by x. But huge duals can hold a column at zero by their errors alone."""
+        """The gap weighs each column's error by x. But huge duals can hold a column at zero by their errors alone.
+
+        That takes a semidefinite null, which rounding closes. A scalar that is held at zero is held there exactly.
+        """
+        if not any(self._program.cones.matrices()):
+            return False
         errors = np.abs(bound.residual) + NULL_ROUNDING * self.certifier.dual_sizes(bound.z)
         units = self._first_units.columns
         is_doubtful = (errors * units > allowance) & (np.abs(x) <= SMALL * units)

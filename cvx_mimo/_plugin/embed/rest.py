@@ -119,8 +119,7 @@ class Rest:
         """Of each of the user's constraints in the rest."""
         z = self._face.duals(z)
         for constraint in self._parts.constraints:
-            for variable, dual in zip(constraint.dual_variables, self._duals(constraint, z), strict=False):
-                variable.save_value(dual if dual.ndim else dual.item())
+            compat.save_duals(constraint, self._duals(constraint, z))
 
     def worth_of_rates(self, z: Array) -> dict[int, Array]:
         """What the Lagrangian at z gains from each entry of each hand-written rate, by the node's key."""
