@@ -33,11 +33,12 @@ class Atom:
     degree: float | None
     stated: Callable
     twin: Callable | None = None
+    has_domain: bool = True  # `pos` inside an atom takes any sign
 
     def __call__(self, model, x):
         x = x.converted_to(1.0) if self.degree is None else x
         twin = x.twin
-        if self.argument.startswith("positive"):
+        if self.argument.startswith("positive") and self.has_domain:
             model.loose_rows.append(twin >= 0)
             twin = clipped(twin)
         twin = (self.twin or self.stated)(twin)
@@ -89,7 +90,7 @@ ATOMS = {
     "entr": Atom("positive_vector", None, summed(cp.entr)),
     "rel_entr": Atom("positive_vector", 1, lambda x: cp.sum(cp.rel_entr(x[1:], x[:-1]))),
     "kl_div": Atom("positive_vector", 1, lambda x: cp.sum(cp.kl_div(x[1:], x[:-1]))),
-    "xexp": Atom("positive_vector", None, lambda x: cp.sum(cp.xexp(cp.pos(x / 2)))),
+    "xexp": Atom("positive_vector", None, lambda x: cp.sum(cp.xexp(cp.pos(x / 2))), has_domain=False),
     "power 1.5": Atom("positive_vector", 1.5, summed(cp.power, 1.5)),
     "quad_over_lin": Atom("positive_vector", 1, lambda x: cp.quad_over_lin(x[1:] - x[0], x[0])),
     "Frobenius norm": Atom("matrix", 1, lambda X: cp.norm(X, "fro")),
