@@ -10,13 +10,7 @@ from cvx_mimo._api.base_station import solve_downlink
 from cvx_mimo._commands import arguments, designs, output
 from cvx_mimo._commands.entries import Entries
 
-FIELDS = {
-    "status": "status",
-    "nats": "value",
-    "bits": "bits",
-    "upper_bound_nats": "upper_bound",
-    "iterations": "iterations",
-}
+FIELDS = output.RATE_FIELDS | {"iterations": "iterations"}
 
 
 def refuse_conflicts(args: argparse.Namespace) -> None:

@@ -141,8 +141,9 @@ def limits(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def refuse_with(flag: str, others: dict[str, Any]) -> None:
-    for other in (other for other, is_given in others.items() if is_given):
-        raise ValueError(f"{flag} cannot go with {other}")
+    for other, is_given in others.items():
+        if is_given:
+            raise ValueError(f"{flag} cannot go with {other}")
 
 
 def sum_rate_flags(args: argparse.Namespace) -> dict[str, Any]:

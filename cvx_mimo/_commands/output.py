@@ -22,6 +22,7 @@ FORMAT_VERSION = 1
 UNITS = "nats and bits are per channel use; powers are linear, in the unit of the noise, unless their name ends in _db"
 SUFFIXES = {"out": (".npz", ".mat", ".csv"), "plot": (".png", ".pdf", ".svg")}
 MAX_MATLAB_BYTES = 2**31  # for one variable, before version 7.3
+RATE_FIELDS = {"status": "status", "nats": "value", "bits": "bits", "upper_bound_nats": "upper_bound"}
 WEIGHTED = {"nats": "weighted_nats", "bits": "weighted_bits"}
 
 

@@ -20,15 +20,7 @@ from cvx_mimo._inputs.batches import check_draws, read_stack
 from cvx_mimo._plugin.sum_power_mac import SumPowerMAC
 from cvx_mimo._plugin.validate import PROVEN_GAP, validate
 
-FIELDS = {
-    "status": "status",
-    "nats": "value",
-    "bits": "bits",
-    "upper_bound_nats": "upper_bound",
-    "marginal_nats": "marginal",
-    "power": "power",
-    "iterations": "iterations",
-}
+FIELDS = output.RATE_FIELDS | {"marginal_nats": "marginal", "power": "power", "iterations": "iterations"}
 
 
 def demo(args: argparse.Namespace) -> bool:

@@ -173,11 +173,9 @@ def _with_parts_joined(fields: dict[str, Node]) -> dict[str, Any]:
 
 
 def _is_real(node: Node) -> bool:
-    return (
-        all(map(_is_real, node.items))
-        if isinstance(node, Cells)
-        else isinstance(node, Numbers) and not node.is_complex()
-    )
+    if isinstance(node, Cells):
+        return all(map(_is_real, node.items))
+    return isinstance(node, Numbers) and not node.is_complex()
 
 
 def entries(node: Node) -> int:
@@ -202,10 +200,12 @@ def describe(node: Node | Part) -> str:
     if isinstance(node, Table):
         if node.header is None:
             return "{} rows of {} columns, with no header".format(*node.shape)
-        return f"{len(node.rows)} rows under the header {', '.join(node.header[:MAX_HEADINGS])}" + (
-            ", ..." * (len(node.header) > MAX_HEADINGS)
-        )
+        return f"{len(node.rows)} rows under the header {_first(node.header, MAX_HEADINGS)}"
     if isinstance(node, Cells):
         kinds = list(dict.fromkeys(map(describe, node.items)))
-        return f"{' x '.join(map(str, node.shape))} cells of {', '.join(kinds[:3])}{', ...' * (len(kinds) > 3)}"
+        return f"{' x '.join(map(str, node.shape))} cells of {_first(kinds, 3)}"
     return node.why if isinstance(node, Other) else "a struct"
+
+
+def _first(names: list[str], count: int) -> str:
+    return ", ".join(names if len(names) <= count else [*names[:count], "..."])

@@ -19,6 +19,8 @@ from cvx_mimo._io.text_cells import TextError
 from cvx_mimo._io.text_files import open_text
 
 HDF5 = b"\x89HDF\r\n\x1a\n"
+BY_SIGNATURE = {b"\x93NUMPY": ".npy", b"PK\x03\x04": ".npz", HDF5: "HDF5", b"MATLAB 5.0": "MATLAB"}
+BY_SUFFIX = {".npy": ".npy", ".npz": ".npz", ".h5": "HDF5", ".hdf5": "HDF5"}
 TEXT_EXPANSION = 16  # the memory that parsing takes, for a byte of text
 MAX_LISTED = 40
 CELL = re.compile(r"\[\d+\]")
@@ -104,13 +106,9 @@ def _kind(head: bytes, suffix: str) -> str:
         return "Julia HDF5"
     if head.startswith(b"MATLAB 7.3") or (has_user_block and suffix == ".mat"):
         return "MATLAB 7.3"
-    signatures = {b"\x93NUMPY": ".npy", b"PK\x03\x04": ".npz", HDF5: "HDF5", b"MATLAB 5.0": "MATLAB"}
-    for kind in (kind for mark, kind in signatures.items() if head.startswith(mark)):
-        return kind
+    for signature, kind in BY_SIGNATURE.items():
+        if head.startswith(signature):
+            return kind
     if suffix == ".mat" and b"\0" in head:  # otherwise it is from `save -ascii`
         return "MATLAB"
-    return (
-        "HDF5"
-        if has_user_block
-        else {".npy": ".npy", ".npz": ".npz", ".h5": "HDF5", ".hdf5": "HDF5"}.get(suffix, "text")
-    )
+    return "HDF5" if has_user_block else BY_SUFFIX.get(suffix, "text")
