@@ -58,7 +58,7 @@ def _read(source: Source, name: str, flag: str) -> Any:
     node = source.variables[name]
     if isinstance(node, Table):
         with source.reading():
-            return read_table(node._replace(remarks={}), ["row", "column"])  # a stray column would spoil the shape
+            return read_table(node, ["row", "column"], is_shape_known=True)
     leaves: list[Any] = node.items if isinstance(node, Cells) else [node]
     if not all(isinstance(leaf, Numbers) for leaf in leaves) or 16 * entries(node) > MAX_BYTES:
         raise ValueError(f"{flag} needs at most {MAX_BYTES} bytes of numbers in {name!r}, but {source.listing()}")

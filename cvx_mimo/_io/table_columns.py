@@ -1,7 +1,7 @@
 """Which columns of a table are the channel.
 
 Under a header, every column is an index, a label, one of a real and an imaginary pair, or an entry of one numbered
-family. Any other column is refused by name.
+family that is complex or named as the channel. Any other column is refused by name.
 """
 
 import re
@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from cvx_mimo._io.axes import axis_name
 from cvx_mimo._io.contents import paired
-from cvx_mimo._io.headings import PART, PART_OR_UNIT, POLAR, STATISTIC, VALUE, family, is_label, is_numbered
+from cvx_mimo._io.headings import PART, PART_OR_UNIT, POLAR, STATISTIC, family, is_label, is_numbered, names_the_channel
 from cvx_mimo._io.text_cells import MISSING, TextError, is_word, number
 
 CHOOSE = "say which columns are the channel with columns="
@@ -52,7 +52,7 @@ def accounted_for(header: list[str], columns: list[list[str]], axes: list[str]) 
         called = repr(header[place]) if header[place] else f"{place + 1}, which has no heading,"
         raise TextError(
             f"its column {called} is not an index, a label, one of a real and imaginary pair, "
-            f"or one of a numbered family such as h1, h2; {CHOOSE}"
+            f"or one of a numbered family named like h1, h2 or tx1, tx2; {CHOOSE}"
         )
     return entries
 
@@ -111,20 +111,21 @@ def _entries(header: list[str], places: list[int]) -> list[Entry]:
 
 
 def _strays(entries: list[Entry], columns: list[list[str]]) -> list[Entry]:
-    """Those outside the largest family. Pairs without numbers are a family too, and so is a long table's one value."""
+    """Those outside the largest family that could be the channel. A long table's one value is a family too."""
 
     def kind(entry: Entry) -> tuple[int, str]:
-        return len(entry.places), family(entry.name) if is_numbered(entry.name) else ""
+        is_unnumbered_pair = len(entry.places) == 2 and not is_numbered(entry.name)
+        return len(entry.places), "" if is_unnumbered_pair else family(entry.name)
 
-    def is_value(entry: Entry) -> bool:
-        return bool(VALUE.fullmatch(entry.name)) or isinstance(number(columns[entry.places[0]][0]), complex)
+    def could_be_the_channel(entry: Entry) -> bool:
+        """Complex numbers are, under any name. Real ones could be anything."""
+        if len(entry.places) == 2 or names_the_channel(entry.name):
+            return True
+        return any(isinstance(number(cell), complex) for cell in columns[entry.places[0]])
 
-    families = Counter(kind(entry) for entry in entries if len(entry.places) == 2 or is_numbered(entry.name))
-    if families:
-        largest = max(families, key=families.__getitem__)
-        return [entry for entry in entries if kind(entry) != largest]
-    value = next(filter(is_value, entries), None)
-    return [entry for entry in entries if entry is not value]
+    families = Counter(kind(entry) for entry in entries if could_be_the_channel(entry))
+    largest = max(families, key=families.__getitem__, default=None)
+    return [entry for entry in entries if kind(entry) != largest]
 
 
 def _is_row_count(place: int, heading: str, column: list[str]) -> bool:

@@ -1,4 +1,4 @@
-"""The titles and comments of a table without a header. They are left out only where they cannot give it a shape."""
+"""A table's titles and comments. They are left out only where they cannot change what its numbers mean."""
 
 import re
 from bisect import bisect
@@ -6,10 +6,28 @@ from collections import Counter
 
 from cvx_mimo._core.arrays import Array
 from cvx_mimo._io.contents import Table
+from cvx_mimo._io.headings import names_the_channel
 from cvx_mimo._io.text_cells import TextError
 
 BRACKETED = re.compile(r"\(.*?\)|\[.*?\]")
 NAME = re.compile(r"[^\W\d][^\s,;|]*")
+ONLY_THE_CHANNEL = re.compile(r"\W*(channels?|H) (matrix|coefficients|values)\W*", re.IGNORECASE)
+SETTING = re.compile(r"\d *(dB\w*|deg\w*|rad\w*|°)|\w+[)\]]? *[:=] *[-+\d.e]+ *($|[,;])", re.IGNORECASE)
+OTHER_FORM = re.compile(
+    r"(?<![a-z])(db[mw]?|decibels?|deg(rees?)?|rad(ians?)?|abs|mag|(magnitude|amplitude|phase|angle)s?"
+    r"|complex|imag(inary)?|re\W+im|i/?q)(?![a-z])|°(?![CF])",
+    re.IGNORECASE,
+)
+
+
+def refuse_a_remark_of_another_form(table: Table) -> None:
+    """For real numbers. A setting, such as ``SNR 10 dB``, says nothing of them."""
+    for line, text in table.remarks.items():
+        if found := OTHER_FORM.search(SETTING.sub(" ", text)):
+            raise TextError(
+                f"line {line} says {found[0]!r}, so its numbers may not be the channel's values; save real and "
+                "imaginary parts under a header such as h1_re,h1_im, or if they are, choose them with columns="
+            )
 
 
 def refuse_a_title_that_could_be_the_header(table: Table, values: Array) -> None:
@@ -36,10 +54,12 @@ def refuse_blocks(table: Table) -> None:
 
 
 def _could_head(text: str, delimiter: str, columns: range) -> bool:
-    """`columns` counts them with and without those of text, which may lack a heading."""
+    """One heading may span several columns. `columns` counts them with and without those of text."""
+    if ONLY_THE_CHANNEL.fullmatch(text):
+        return False
     text = BRACKETED.sub(" ", text)  # units are not headings
-    if delimiter == " ":  # a heading may have several words
-        return len(NAME.findall(text)) >= columns.start
-    names = len(NAME.findall(text.split(": ", 1)[-1]))  # as in "columns: distance gain"
-    cells = len([cell for cell in text.split(delimiter) if NAME.search(cell)])
-    return names in columns or cells in columns or names == cells > 1
+    text = text.split(": ", 1)[-1]  # as in "columns: distance gain"
+    headings = [cell for cell in text.split(delimiter if delimiter != " " else None) if NAME.search(cell)]
+    words = NAME.findall(text)  # it may have been typed with another delimiter than the rows
+    ends_with_the_channel = len(words) > 1 and names_the_channel(words[-1])
+    return len(headings) > 1 or len(words) in columns or ends_with_the_channel

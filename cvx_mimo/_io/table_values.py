@@ -2,7 +2,6 @@
 
 import cmath
 import re
-from itertools import groupby
 
 import numpy as np
 
@@ -55,9 +54,23 @@ def refuse_what_needs_a_header(table: Table, entries: list[Entry], values: Array
             f"line {table.rows[0].line} could be data or column numbers; delete it, or write it with decimals"
         )
 
-    first_column = [cell for cell, _ in groupby(cells[:, 0].tolist())]
-    if is_count(first_column) and not is_whole.all():
-        raise TextError("its first column could be data or row numbers; add a header, or choose with columns=")
+
+def refuse_a_column_of_ids(entries: list[Entry], values: Array) -> None:
+    """For bare numbers. A matrix typed in single digits often counts by chance, so there both signs are needed."""
+    if len(entries) == 1:
+        return
+    is_typed = np.isin(values, range(-9, 10)).all()
+    for entry, column in zip(entries, values.T, strict=True):
+        if np.any(column != column.real.round()):
+            continue
+        labels = list(dict.fromkeys(map(int, column.real)))
+        leads_with_a_count = entry is entries[0] and is_count(list(map(str, labels)))
+        is_a_run = len(labels) > 2 and max(labels) - min(labels) == len(labels) - 1
+        is_an_id = (leads_with_a_count and is_a_run) if is_typed else (leads_with_a_count or is_a_run)
+        if is_an_id:
+            raise TextError(
+                f"its column {entry.places[0] + 1} could be data or row numbers; add a header, or choose with columns="
+            )
 
 
 def _value(row: Row, place: int) -> float | complex:

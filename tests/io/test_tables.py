@@ -71,6 +71,18 @@ def test_a_wide_table_of_plain_names_keeps_its_order(read):
     assert np.array_equal(read("user,h1,h2,h3,h4", rows), H[:, :1])
 
 
+@pytest.mark.parametrize(
+    "name", ["h{}", "H_{}", "Antenna {}", "h_tx{}", "h{} (lin)", "ch{}", "V{}", "Var{}", "Column{}"]
+)
+def test_a_real_family_is_read_by_its_name(read, name):
+    assert np.array_equal(read(",".join(map(name.format, range(1, 5))), H[:, 0].real), H[:, :1].real)
+
+
+def test_a_family_of_any_name_is_read_if_it_is_complex_or_chosen(read):
+    assert np.array_equal(read("Kanal1,Kanal2,Kanal3,Kanal4", H[:, 0]), H[:, :1])
+    assert np.array_equal(read("Kanal1,Kanal2", H[:, 0, :2].real, columns=["Kanal1", "Kanal2"]), H[:, :1, :2].real)
+
+
 @pytest.mark.parametrize("parts", ["ReH{0},ImH{0}", "inphase{0},quadrature{0}", "H{0} Re,H{0} Im", "I{0},Q{0}"])
 def test_pairs_follow_their_numbers(read, parts):
     header = ",".join(parts.format(t) for t in (1, 0))
@@ -82,6 +94,9 @@ def test_pairs_follow_their_numbers(read, parts):
     [
         ("distance_m,h1,h2,h3", "'distance_m' is not an index.*columns="),
         ("h1,h2,h3,rnti", "'rnti' is not an index"),
+        ("dist1,dist2,dist3,dist4", "'dist1' is not an index.*columns="),
+        ("tx1_gain,tx2_gain,tx3_gain,tx4_gain", "'tx1_gain' is not an index"),
+        ("d1,d2,d3,h1", "'d1' is not an index"),
         ("h1,h2,h3,g1", "'g1' is not an index"),
         ("h1,h2,h3", "4, which has no heading"),
         ("re,im,x,y", "'x' is not an index"),

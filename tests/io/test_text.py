@@ -41,7 +41,7 @@ def read(tmp_path):
         "# user_id,a1,a2\n3.0,0.5+1.25i,-2e-07-0.75i\n7.0,3.5-1i,-0.25+2i\n",
         "a1,a2,user\n0.5+1.25i,-2e-07-0.75i,ue1\n3.5-1i,-0.25+2i,ue2\n4+0.25i,-0.25+1.25i,Total\n",
         "a1,index,a2,total\n0.5+1.25i,1,-2e-07-0.75i,0.5+0.5i\n3.5-1i,2,-0.25+2i,3.25+1i\n",
-        "id,a1,when,a2,notes\n1,0.5+1.25i,2026-01-02,-2e-07-0.75i\n2,3.5-1i,2026-01-03,-0.25+2i,at 2 m; ok\nSum,4,,1\n",
+        "id,a1,when,a2,notes\n1,0.5+1.25i,2026-01-02,-2e-07-0.75i\n2,3.5-1i,2026-01-03,-0.25+2i,at 2; ok\nSum,4+.25i\n",
         '"h0_re","h0_im","h1_re","h1_im"\n"x",0.5,1.25,-2e-7,-0.75\n"y",3.5,-1,-0.25,2\n',
         "user,0,1\n0,0.5+1.25i,-2e-07-0.75i\n1,3.5-1i,-0.25+2i\n",
         'h1,h2,note\n0.5+1.25i,-2e-07-0.75i,"two\nlines"\n3.5-1i,-0.25+2i,total loss\n',
@@ -96,6 +96,44 @@ def test_other_titles_over_real_numbers_are_left_out(read, title, delimiter):
     assert read(f"{title}\n" + "0.5 1.5 2.5\n".replace(" ", delimiter)).tolist() == [[0.5, 1.5, 2.5]]
 
 
+@pytest.mark.parametrize("header", ["", "h1,h2\n"])
+@pytest.mark.parametrize(
+    "remark, word",
+    [
+        ("Gains of the seventh run in dB", "dB"),
+        ("# unit: dBm", "dBm"),
+        ("% SNR 10 dB; the values are in degrees", "degrees"),
+        ("# Gains in dB: 2 users at noon", "dB"),
+        ("# magnitude and phase", "magnitude"),
+        ("# real and imaginary parts by turns", "imaginary"),
+    ],
+)
+def test_a_remark_that_gives_real_numbers_another_form(read, tmp_path, header, remark, word):
+    with pytest.raises(ValueError, match=f"'{word}'.*columns="):
+        read(f"{remark}\n{header}-3.5,1.5\n-7.5,2.5\n")
+    chosen = cm.load_channels(tmp_path / "H.csv", axes="user tx", columns=["h1", "h2"] if header else ["0", "1"])
+    assert chosen[:, 0].tolist() == [[-3.5, 1.5], [-7.5, 2.5]]
+    assert np.array_equal(read(f"{remark}\n{header}{CLEAN}"), WANT)
+
+
+@pytest.mark.parametrize("remark", ["# at an SNR of 10 dB", "# Power (dBm): 30", "# snr_db=10, tilt=6°", "# 21 °C"])
+def test_a_setting_in_a_remark_is_no_unit(read, remark):
+    assert read(f"{remark}\nh1,h2\n0.5,1.5\n").tolist() == [[0.5, 1.5]]
+
+
+@pytest.mark.parametrize(
+    "matrix",
+    [[[1, 0], [0, 1]], [[1, 2], [2, 1]], [[1, 0], [0.5, 1]], [[2, 1, 0], [1, 2, 1], [0, 1, 2]], [[1], [2], [3]]],
+)
+def test_typed_matrices_have_no_ids(read, matrix):
+    assert read("".join(",".join(map(str, row)) + "\n" for row in matrix)).tolist() == matrix
+
+
+def test_totals_that_add_up_are_left_out(read):
+    text = "user,h1,h2\na,0.33,1\nb,0.33,2\nSubtotal,0.67,3\nc,0.5,4\nSubtotal,0.5,\nGrand total,1.17,7\n"
+    assert read(text).tolist() == [[0.33, 1], [0.33, 2], [0.5, 4]]
+
+
 def test_real_files_stay_real(read):
     matrix = read("1,2,3\n4,5,-6\n")
     assert matrix.dtype == float and matrix.tolist() == [[1, 2, 3], [4, 5, -6]]
@@ -115,6 +153,17 @@ def test_real_files_stay_real(read):
         ("a,0.5,1.5\nb,1.5,2.5\nMean,1,2\n", "line 3, 'Mean', seems to hold a statistic"),
         ("a,b,average\n0.5,1.5,1\n", "column 'average'"),
         ("ue1,0.5,1.5\nue2,1.5,2.5\nSumme,2,4\n", "line 3, 'Summe', seems to be a total"),
+        ("Ann,0.5,1.5\nSum,0.7,2.5\nBob,1.5,2.5\n", "line 2, 'Sum', is not the sum"),
+        ("id,h1,h2\n1,0.5+1i,2\n2,3.5-3i,1\nTotal,4,3\n", "line 4, 'Total', is not the sum"),
+        ("1,512,-340\n2,77,901\n", "column 1 could be data or row numbers.*columns="),
+        ("1,5,-3\n2,7,9\n3,1,4\n", "column 1 could be data or row numbers"),
+        ("0.0e+00 5.0e-01\n1.0e+00 2.5e-01\n", "column 1 could be data or row numbers"),
+        ("0.5,0.1,2\n0.7,0.3,3\n0.2,0.9,1\n", "column 3 could be data or row numbers"),
+        ("(0+0j) (1+2j)\n(1+0j) (3-1j)\n", "column 1 could be data or row numbers"),
+        ("distance channel\n120 0.5 1.5 2.5\n", "could be a title or the header"),
+        ("# distance h\n120,0.5,1.5,2.5\n", "could be a title or the header"),
+        ("101,0.5\n102,0.7\n103,0.2\n", "column 1 could be data or row numbers"),
+        ("distance in m,channel\n120,0.5,1.5,2.5,3.5\n", "could be a title or the header"),
         ("0.5,1.5 dB\n0.7,2.5 dB\n", "line 1 has '1.5 dB'"),
         ("0.5,NaN\n0.7,NaN\n", "line 1 has 'NaN'"),
         ("0.5,lost\n0.7,2.5\n", "line 1 has 'lost'"),
