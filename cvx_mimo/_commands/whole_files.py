@@ -7,7 +7,7 @@ import sys
 import threading
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -15,14 +15,14 @@ ENDING_SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if has
 
 
 def write_whole(path: Path, write: Callable[[IO[bytes]], Any], overwrite: bool) -> None:
-    """A link is followed, and a file that is replaced keeps its mode."""
+    """A link is followed, and a file that is replaced keeps its mode. Its other hard links keep the old data."""
     target = Path(os.path.realpath(path))
     draft = target.with_name(f".{uuid.uuid4().hex}.part")
     with _signals_as_exits():
         try:
             with draft.open("xb") as file:
                 if target.exists():  # before any data, which may be private
-                    draft.chmod(stat.S_IMODE(target.stat().st_mode))
+                    _copy_access(target.stat(), draft)
                 write(file)
                 file.flush()
                 os.fsync(file.fileno())
@@ -31,6 +31,15 @@ def write_whole(path: Path, write: Callable[[IO[bytes]], Any], overwrite: bool) 
             draft.replace(target)
         finally:
             draft.unlink(missing_ok=True)
+
+
+def _copy_access(old: os.stat_result, draft: Path) -> None:
+    """A mode is about an owner and a group, so they are kept too, as far as the system allows."""
+    if sys.platform != "win32":
+        with suppress(OSError):
+            os.chown(draft, -1, old.st_gid)
+            os.chown(draft, old.st_uid, -1)
+    draft.chmod(stat.S_IMODE(old.st_mode))
 
 
 @contextmanager

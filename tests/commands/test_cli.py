@@ -1,5 +1,6 @@
 import csv
 import json
+import os
 import re
 import shlex
 import signal
@@ -204,6 +205,15 @@ def test_force_keeps_the_mode_and_follows_a_link(run):
     assert Path("private.csv").stat().st_mode & 0o777 == 0o600
 
 
+@pytest.mark.skipif(sys.platform == "win32" or os.geteuid() != 0, reason="only root can give a file away")
+def test_force_keeps_the_owner_and_the_group(run):
+    Path("theirs.csv").write_text("old")
+    os.chown("theirs.csv", 1234, 5678)
+    run("solve H.npz --power 1 --out theirs.csv --force")
+    status = Path("theirs.csv").stat()
+    assert (status.st_uid, status.st_gid) == (1234, 5678) and "optimal" in Path("theirs.csv").read_text()
+
+
 @pytest.mark.parametrize("line, size", [("solve H.npz --power 1", H.nbytes), ("sweep H.npz --power 1 2", 3 * 2 * 8)])
 def test_a_result_too_large_for_matlab_is_refused_before_the_solve(run, monkeypatch, line, size):
     monkeypatch.setattr("cvx_mimo._commands.output.MAX_MATLAB_BYTES", size + 1)
@@ -259,3 +269,11 @@ def test_a_noise_covariance_may_have_a_title(tmp_path):
     (tmp_path / "N.csv").write_text("# noise covariance\n1.0,0.5\n0.5,2.0\n")
     flags = ["--axes", "rx tx", "--power", "1", "--noise-cov", str(tmp_path / "N.csv")]
     assert main(["solve", str(tmp_path / "H.npy"), *flags]) == 0
+
+
+def test_a_noise_covariance_has_no_column_of_ids(run):
+    N = np.array([[2.5, 1, 0], [1, 2, 1], [0, 1, 2]])
+    np.savetxt("N.csv", N, delimiter=",")
+    np.save("H.npy", np.eye(3))
+    [row] = run("solve H.npy --axes rx,tx --power 1 --noise-cov N.csv --json")
+    assert row["nats"] == approx(cm.solve([np.eye(3)], 1, noise_cov=[N]).value)
