@@ -98,6 +98,10 @@ class Ratios:
         """Any point whose ratio is at least θ."""
         return cp.Problem(cp.Maximize(0), [*self._constraints, self.problem_at(theta, np.ones(())).objective.expr >= 0])
 
+    def problem_of_numerator(self, quotient: Quotient, most: Array) -> cp.Problem:
+        """If this is unbounded, so is the ratio: its denominator stays under `most`."""
+        return cp.Problem(cp.Maximize(cp.min(quotient.numerator)), [*self._constraints, quotient.denominator <= most])
+
     def _holds(self, outcome: Outcome, accuracy: float) -> bool:
         """Whether the ratios as they were written, and not multiplied out, agree with the answer."""
         evaluation, objective = Evaluation(outcome.given), self._problem.objective.expr
@@ -160,6 +164,8 @@ class _Dinkelbach:
             last = self._attempt(theta, np.ones(()) if self._best is None else self._best.denominator)
             if not (last.outcome.has_point or last.outcome.status == cp.UNBOUNDED) and self._best is None:
                 return last.outcome
+            if last.outcome.status == cp.UNBOUNDED and not self._all_passed and self._has_no_bound(theta):
+                return Outcome(cp.UNBOUNDED, self._solves.rounds)
             self._note(last)
             if self._best is not None and self._unreached <= self._best.ratio + 2 * accuracy * abs(self._best.ratio):
                 status = cp.OPTIMAL
@@ -170,7 +176,7 @@ class _Dinkelbach:
             theta = self._next_theta(theta)
             if theta == last.theta:
                 break
-        if status == cp.OPTIMAL_INACCURATE and self._passed < LEAP**MAX_LEAPS:
+        if status == cp.OPTIMAL_INACCURATE:
             last = self._reach_what_is_passed() or last
         return self._outcome(last, status, sign)
 
@@ -215,8 +221,6 @@ class _Dinkelbach:
         if best is None:
             if last.outcome.status != cp.UNBOUNDED:
                 return last.outcome._replace(status=status, remark=remark)
-            if self._passed >= LEAP**MAX_LEAPS:
-                return last.outcome._replace(remark=f"the ratio still improves past {self._passed:.0e}")
             return Outcome(
                 status if status == cp.USER_LIMIT else cp.UNBOUNDED_INACCURATE, last.outcome.rounds, remark=remark
             )
@@ -226,6 +230,16 @@ class _Dinkelbach:
         offset = self._quotient.offset.item()
         value, bound = sign * (last.ratio + offset), sign * (self._unreached + offset)
         return last.outcome._replace(status=status, value=value, bound=bound, remark=remark)
+
+    def _has_no_bound(self, passed: float) -> bool:
+        """A concave numerator outgrows every multiple of a convex denominator only where that stays bounded."""
+        if not self._quotient.denominator.is_convex():
+            return False
+        some = self._scored(passed, self._solves.of(self._ratios.problem_of_reaching(passed)), np.ones(()))
+        if np.isnan(some.ratio):
+            return False
+        capped = self._ratios.problem_of_numerator(self._quotient, 2 * some.denominator)
+        return self._solves.of(capped).status == cp.UNBOUNDED
 
     def _attempt(self, theta: float, scale: Array) -> Attempt:
         return self._scored(theta, self._solves.of(self._ratios.problem_at(theta, scale)), scale)
