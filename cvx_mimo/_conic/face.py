@@ -39,12 +39,13 @@ class Face:
     """A program in fewer columns: first all that are in no nulled variable, and then each X.
 
     Attributes:
+        given: The program with its nulls.
         program: The same as the given one, if that has no null.
         kept: A mask of the given columns that it keeps.
     """
 
     def __init__(self, program: Program) -> None:
-        self._given = self.program = program
+        self.given = self.program = program
         self.kept = np.ones(len(program.cost), bool)
         self._bases: list[tuple[Block, Array, Semidefinite]] = []
         self._exposing, blocks = _exposing_duals(program)
@@ -68,7 +69,7 @@ class Face:
         """Of the given rows. Those of the nulls are infinite, and are given as this `multiple` of the others."""
         if not self._bases:
             return z
-        given, whole = self._given, np.zeros(len(self._given.b))
+        given, whole = self.given, np.zeros(len(self.given.b))
         whole[self._kept_rows] = z[self._places]
         residual, unit = given.cost - whole @ given.A, 0.0
         for block, _, _ in self._bases:
@@ -77,7 +78,7 @@ class Face:
         return whole + multiple * unit * self._exposing
 
     def _reduced(self) -> Program:
-        given, old = self._given, self._given.cones
+        given, old = self.given, self.given.cones
         is_kept = np.ones(len(given.b), bool)
         for block, _, _ in self._bases:
             is_kept[block.rows] = False
@@ -120,11 +121,11 @@ def _exposing_duals(program: Program) -> tuple[Array, list[Block]]:
 
     blocks: list[Block] = []
     block_of_column = np.full(len(program.cost), -1)
-    for cone, all_rows in cones.of_kind(Semidefinite):
-        for rows in all_rows[(lone[all_rows] >= 0).all(axis=1) & ~program.b[all_rows].any(axis=1)]:
-            if len(set(lone[rows])) == len(rows) and np.all(block_of_column[lone[rows]] < 0):
-                block_of_column[lone[rows]] = len(blocks)
-                blocks.append(Block(cone, rows, lone[rows], A.data[A.indptr[rows]]))
+    for cone, all_rows, all_columns in program.semidefinite_variables():
+        for rows, columns in zip(all_rows, all_columns, strict=True):
+            if len(set(columns)) == len(rows) and np.all(block_of_column[columns] < 0):
+                block_of_column[columns] = len(blocks)
+                blocks.append(Block(cone, rows, columns, A.data[A.indptr[rows]]))
     signs = candidates[(candidates >= cones.end) & (lone[candidates] >= 0)]
     signs = signs[A.data[A.indptr[signs]] > 0]
     sign_of_column = np.full(len(program.cost), -1)

@@ -1,5 +1,6 @@
 """A cone program."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -40,12 +41,18 @@ class Program(NamedTuple):
         starts = self.A.indptr
         return np.where(starts[1:] - starts[:-1] == 1, np.append(self.A.indices, 0)[starts[:-1]], -1)
 
+    def semidefinite_variables(self) -> Iterator[tuple[Semidefinite, Array, Array]]:
+        """The cones whose every row is a multiple of one column, by batch, with those rows and columns."""
+        lone = self.lone_columns()
+        for cone, rows in self.cones.of_kind(Semidefinite):
+            rows = rows[(lone[rows] >= 0).all(axis=1) & ~self.b[rows].any(axis=1)]
+            if len(rows):
+                yield cone, rows, lone[rows]
+
     def off_diagonal_columns(self) -> Array:
         """``(3, count)``: each entry off the diagonal of a semidefinite variable, and the two on it that confine it."""
-        lone, triples = self.lone_columns(), [np.zeros((3, 0), int)]
-        for cone, rows in self.cones.of_kind(Semidefinite):
-            columns = lone[rows]
-            columns = columns[(columns >= 0).all(axis=1) & ~self.b[rows].any(axis=1)]
+        triples = [np.zeros((3, 0), int)]
+        for cone, _, columns in self.semidefinite_variables():
             triples.append(columns[:, np.array(cone.ties()[:3])].swapaxes(0, 1).reshape(3, -1))
         return np.concatenate(triples, axis=1)
 

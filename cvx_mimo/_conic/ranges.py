@@ -1,5 +1,7 @@
 """The range of each column that a program's rows imply, one row at a time."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.sparse
 
@@ -35,3 +37,11 @@ def implied_ranges(program: Program, floored: Array, floors: Array) -> tuple[Arr
         np.maximum.at(lower, columns[holds & rises], limits[holds & rises])
         np.minimum.at(upper, columns[holds & ~rises], limits[holds & ~rises])
     return lower, upper
+
+
+def worst_loss(errors: Array, ranges: Callable[[], tuple[Array, Array]]) -> float:
+    """What these errors in the columns' costs can be worth. The `ranges` are found only if there are any."""
+    if not errors.any():
+        return 0.0
+    lowest, highest = ranges()
+    return float(errors[errors > 0] @ (highest - lowest)[errors > 0])

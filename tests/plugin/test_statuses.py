@@ -1,12 +1,14 @@
 """The status of a larger model is true, whatever units the master guesses."""
 
 import pickle
+import warnings
 from itertools import product
 
 import cvxpy as cp
 import larger
 import numpy as np
 import pytest
+from cvxpy.reductions.solvers.conic_solvers.highs_conif import HIGHS
 from cvxpy.transforms import indicator
 from cvxpy.transforms.partial_optimize import partial_optimize
 from pytest import approx
@@ -196,6 +198,20 @@ def test_an_integer_solvers_gap_never_gives_a_short_optimum(solver, options):
     assert prob.status != "optimal" or value == approx(best, rel=1e-7)
 
 
+def test_the_search_branches_when_highs_ends_with_an_unknown_status(monkeypatch):
+    calls, solve = [], HIGHS.solve_via_data
+
+    def gives_up(*args, **options):
+        calls.append(args)
+        return solve(*args, **options) | {"model_status": "kUnknown"}
+
+    monkeypatch.setattr(HIGHS, "solve_via_data", gives_up)
+    chosen = cp.Variable(3, boolean=True)
+    prob = cp.Problem(cp.Maximize(cm.sum_capacity([[[1.0]]], [5, 4, 3] @ chosen)), [[4, 3, 2] @ chosen <= 6.5])
+    assert (prob.solve(method="cgp"), prob.status) == (approx(np.log(9), rel=1e-7), "optimal")
+    assert calls
+
+
 def test_the_time_limit_reaches_the_integer_solver(monkeypatch):
     calls, solve = [], compat.solve_quietly
     monkeypatch.setattr(compat, "solve_quietly", lambda *args: calls.append(args) or solve(*args))
@@ -289,3 +305,51 @@ def test_a_large_constant_does_not_hide_the_gap_of_a_small_value():
     rate = cp.log_det(noise + 1e3 * Q) - np.linalg.slogdet(noise)[1]
     prob = cp.Problem(cp.Maximize(rate), [Q >> 0, cp.real(cp.diag(Q)) <= [100, 200]])
     assert (prob.solve(method="cgp"), prob.status) == (approx(np.log1p([0.01, 0.04]).sum(), rel=1e-6), "optimal")
+
+
+@pytest.mark.filterwarnings("ignore::cvx_mimo.UncertifiedWarning")
+def test_a_ratio_is_unbounded_only_if_its_denominator_can_stay_bounded():
+    p, q = cp.Variable(nonneg=True), cp.Variable(nonneg=True)
+    free = cp.Problem(cp.Maximize(p / (q + 1)))
+    assert (free.solve(method="cgp", qcp=True), free.status) == (np.inf, "unbounded")
+    huge = cp.Problem(cp.Maximize(1e45 * p / (p + 1)))
+    huge.solve(method="cgp", qcp=True)
+    assert huge.status.endswith("inaccurate")
+
+
+def test_a_bound_that_is_not_attained_is_not_called_optimal_too_soon():
+    t = cp.Variable()
+    prob = cp.Problem(cp.Minimize(cp.norm(cp.hstack([t, 1])) - t))
+    with warnings.catch_warnings(action="ignore", category=cm.UncertifiedWarning):
+        prob.solve(method="cgp")
+    assert prob.status == "optimal_inaccurate" or prob.value == approx(0, abs=1e-6)
+
+
+def beside(angle):
+    """A covariance, and the power that it sends to each of two channels at about this angle."""
+    S, first = cp.Variable((3, 3), PSD=True), np.array([1, 1, 0.5])
+    second = first + np.array([0, angle, 0])
+    return S, first @ S @ first, second @ S @ second
+
+
+@pytest.mark.filterwarnings("ignore::cvx_mimo.UncertifiedWarning")
+@pytest.mark.parametrize("most", [0, 1])
+@pytest.mark.parametrize("angle", [1e-10, 2**-23, 1e-4])
+def test_nearly_parallel_channels_give_no_false_status(angle, most):
+    """Enough power always separates them."""
+    S, leaked, heard = beside(angle)
+    reward = cp.Problem(cp.Maximize(heard), [leaked <= most])
+    reward.solve(method="cgp", max_iters=60)
+    assert reward.status not in ("optimal", "infeasible")
+    floor = cp.Problem(cp.Minimize(cp.trace(S)), [leaked <= most, heard >= (1 + most) ** 2])
+    floor.solve(method="cgp", max_iters=60)
+    assert floor.status not in ("infeasible", "unbounded")
+    assert floor.status != "optimal" or floor.value == approx(1.8 / angle**2, rel=1e-6)
+
+
+@pytest.mark.parametrize("most", [0, 1])
+@pytest.mark.parametrize("angle, budget", [(0, np.inf), (1e-10, 100), (1e-4, 100)])
+def test_channels_that_no_allowed_power_separates_are_infeasible(angle, budget, most):
+    S, leaked, heard = beside(angle)
+    prob = cp.Problem(cp.Minimize(cp.trace(S)), [leaked <= most, heard >= 4, cp.trace(S) <= budget])
+    assert (prob.solve(method="cgp"), prob.status) == (np.inf, "infeasible")

@@ -12,7 +12,7 @@ the rows confine it to a range, the bound is charged with the worst that its res
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -83,17 +83,19 @@ class Certifier:
         """
         doubtful = np.zeros(len(self.program.cost), bool)
 
-        def faults(z: Array) -> Array | None:
-            z = self.program.cones.with_valid_offsets(z)
+        def faults(mend: Callable[[Array], Array], z: Array) -> Array | None:
+            z = mend(z)
             _, failing = self._lagrangian(z, x, negligible)
             doubtful[failing] = True
             outside = self.program.cones.outside_dual(z, CONE_SHARE)
             return outside | (self._sizes @ failing > 0) if failing.any() or outside.any() else None
 
-        found = _cleaned(z, scaled_sizes <= NOISE, scaled_sizes <= SMALL, faults)
-        if found is None:
-            return None, doubtful
-        return self._lagrangian(self.program.cones.with_valid_offsets(found), x, negligible)[0], doubtful
+        mends = [self.program.cones.with_valid_offsets] + [self._with_gradients] * bool(self._off_diagonal.size)
+        for mend in mends:
+            found = _cleaned(z, scaled_sizes <= NOISE, scaled_sizes <= SMALL, partial(faults, mend))
+            if found is not None:
+                return self._lagrangian(mend(found), x, negligible)[0], doubtful
+        return None, doubtful
 
     def dual_sizes(self, z: Array) -> Array:
         """For each column, the sum of the sizes of the terms in its dual equation."""
@@ -121,6 +123,14 @@ class Certifier:
             idle = rows[~is_moved[rows[:, 2:]].any(axis=1)]
             total += float(np.abs(bound.z[idle] * program.b[idle]).sum() + np.abs(bound.z[idle[:, 0]]).sum())
         return IDLE_ROUNDING * total
+
+    def _with_gradients(self, z: Array) -> Array:
+        """With the dual of each ``Q ⪰ 0`` made just what the other duals leave. A solver gets a singular one wrong."""
+        z, A = self.program.cones.with_valid_offsets(z), self.program.A
+        residual = self.program.cost - self._transpose @ z
+        for _, rows, columns in self.program.semidefinite_variables():
+            z[rows] += residual[columns] / A.data[A.indptr[rows]]
+        return z
 
     def _in_matrices(self, sizes: Array) -> Array:
         """An entry of a matrix counts as no smaller than it would be if the diagonal were scaled to 1."""

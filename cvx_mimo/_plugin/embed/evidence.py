@@ -6,7 +6,9 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
+from cvx_mimo._conic.faint import errors_in_faint_directions
 from cvx_mimo._conic.program import Program
+from cvx_mimo._conic.ranges import worst_loss
 from cvx_mimo._conic.units import Units
 from cvx_mimo._core.arrays import Array
 from cvx_mimo._core.solution import Settings
@@ -29,6 +31,8 @@ UNSEEN = 1e-3  # of the objective: what the duals' errors may be worth in column
 NULL_ROUNDING = 1e-13  # of a column's terms: what rounding may leave of a null, and large duals then exploit
 DRIFT = 1e3  # terms this many times their first guess may have grown only because no optimum is attained
 NO_WORSE = 1e-4  # of the objective's terms: a later point is the more accurate, unless it has lost this much
+
+NEARLY_PARALLEL = "some channels are too nearly parallel to tell apart, and no limit on the power makes that harmless"
 
 
 class Point(NamedTuple):
@@ -111,6 +115,8 @@ class Evidence:
 
     def __init__(self, whole: Decomposition, program: Program, units: Units) -> None:
         self._whole, self._program = whole, program
+        # An unbounded model is solved again without its objective, for a point. A null may also have erased the cost.
+        self._has_objective = bool(program.cost.any() or not whole.rest.program.cost.any())
         self._first_units = whole.first_units = whole.first_units or units
         self.certifier = whole.certifier(program, whole.accuracy)
         self._feasible: tuple[Point, Score] | None = None
@@ -153,16 +159,26 @@ class Evidence:
                 size = np.clip(CANCELLATION * sensitivity, size, most)
         gap_before, self._gap = self._gap, gap
         allowance = self._whole.accuracy * size + self.certifier.rounding_of_idle_logarithms(bound, point.x)
-        if gap <= tol * size or gap_before / 2 <= gap <= allowance:
-            return Verdict(cp.OPTIMAL, units, "", point, score.value, bound, allowance)
-        self.doubt = f"its value and the bound that the duals prove are still {gap:.1e} apart"
-        return None
+        if not (gap <= tol * size or gap_before / 2 <= gap <= allowance):
+            self.doubt = f"its value and the bound that the duals prove are still {gap:.1e} apart"
+            return None
+        if self._loss_in_faint_directions(bound, with_objective=self._has_objective) > allowance:
+            self.doubt = NEARLY_PARALLEL
+            return None
+        return Verdict(cp.OPTIMAL, units, "", point, score.value, bound, allowance)
+
+    def _loss_in_faint_directions(self, bound: Bound, *, with_objective: bool) -> float:
+        program = self._program if with_objective else self._program.without_objective()
+        errors = errors_in_faint_directions(program, bound.z, self._whole.accuracy)
+        beside_nulls = self._whole.rest.loss_beside_nulls(bound.z, with_objective=with_objective)
+        return worst_loss(errors, lambda: self.certifier.ranges) + beside_nulls
 
     def _size_of_objective(self, score: Score) -> float:
-        size = max(score.size, CANCELLATION * score.terms)
-        has_drifted = score.terms > DRIFT * self._first_units.objective
+        size, guess = max(score.size, CANCELLATION * score.terms), self._first_units.objective
+        if score.terms <= DRIFT * guess:
+            return size
         is_zero = score.size <= MOST_WIDENING * self._whole.accuracy * score.terms
-        return min(size, MOST_WIDENING * score.size) if has_drifted and not is_zero else size
+        return min(size, MOST_WIDENING * (guess if is_zero else score.size))
 
     def _has_unseen_errors(self, bound: Bound, x: Array, allowance: float) -> bool:
         """The gap weighs each column's error by x. But huge duals can hold a column at zero by their errors alone.
@@ -183,7 +199,11 @@ class Evidence:
         """With no objective the optimum is 0, so a positive bound is a contradiction. Columns have these `sizes`."""
         rounding = NOISE * np.abs(farkas.z) @ np.abs(self._program.b)
         rounding += NULL_ROUNDING * np.abs(farkas.z) @ (abs(self._program.A) @ self._first_units.columns)
-        return bool(farkas.value > np.abs(farkas.residual) @ sizes + rounding)
+        margin = farkas.value - np.abs(farkas.residual) @ sizes - rounding
+        if margin > 0 and self._loss_in_faint_directions(farkas, with_objective=False) >= margin:
+            self.doubt = NEARLY_PARALLEL
+            return False
+        return bool(margin > 0)
 
     def unproven(self, status: str, units: Units, latest: Point | None) -> Verdict:
         """With the best feasible point, or else the `latest`; and the reason why it proves nothing."""

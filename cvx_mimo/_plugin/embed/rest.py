@@ -7,6 +7,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from cvx_mimo._conic.face import Face
+from cvx_mimo._conic.faint import errors_in_faint_directions
+from cvx_mimo._conic.ranges import implied_ranges, worst_loss
 from cvx_mimo._core.arrays import Array
 from cvx_mimo._core.solution import Sharing, Solution
 from cvx_mimo._plugin import compat
@@ -114,6 +116,14 @@ class Rest:
         rows = [each for each in self._parts.constraints if SENSES.get(type(each)) in ("<=", "==")]
         worths = (np.abs(self._duals(each, z)[0]) * score.evaluation.terms(sides_of(each)[0]) for each in rows)
         return max((float(worth.max(initial=0)) for worth in worths), default=0.0)
+
+    def loss_beside_nulls(self, z: Array, *, with_objective: bool) -> float:
+        """What the bound of z may owe to a channel so near a null that it was taken out with it."""
+        if self._face.program is self._face.given:
+            return 0.0
+        given = self._face.given if with_objective else self._face.given.without_objective()
+        errors = errors_in_faint_directions(given, self._face.duals(z, multiple=1.0), accuracy=1.0)
+        return worst_loss(errors, lambda: implied_ranges(given, np.zeros(0, int), np.zeros(0)))
 
     def write_duals(self, z: Array) -> None:
         """Of each of the user's constraints in the rest."""
