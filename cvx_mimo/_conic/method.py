@@ -129,6 +129,7 @@ class _Point:
         self._row_residual = newton.G @ self._y + tau * form.h - s[owned:]
         self._column_residual = tau * form.cost - self._z[owned:] @ newton.G
         self._column_residual[:owned] -= self._z[:owned]
+        self._column_residual[form.pinned] = 0  # a constant's dual is free
         self._gap = float(self._level @ self._level)
         self.mu = (self._gap + tau * kappa) / (1 + sum(pair.degree for pair in pairs))
 
@@ -200,7 +201,8 @@ class _Point:
         self._residuals = np.concatenate([columns, rows])
 
     def _right_sides(self, centring: Array) -> tuple[Array, Array]:
-        return np.concatenate([-centring[: self._owned], np.zeros(len(self._free))]), centring[self._owned :]
+        of_owners = [pair.movable(-part) for pair, part in _parts(self._owners, centring)]
+        return _joined([*of_owners, np.zeros(len(self._free))]), centring[self._owned :]
 
     def _step(self, removed: float, centring: Array, to_centring: Array, for_kappa: float) -> Step:
         """It takes away this share of the residuals. `for_kappa` is to τ κ what `centring` is to the pairs."""

@@ -19,6 +19,7 @@ from scipy.linalg.lapack import dgetrf, dgetrs, dpotrf, dpotrs
 
 from cvx_mimo._conic.cones.base import OwningPair, Pair
 from cvx_mimo._conic.product import Sparse
+from cvx_mimo._conic.scaled_rows import DenseRows, scaled_sparse
 from cvx_mimo._conic.standard_form import StandardForm
 from cvx_mimo._core.arrays import Array
 
@@ -33,7 +34,6 @@ RIDGE_WITHOUT_PIVOTS, RIDGE_WITH_PIVOTS = 1e-8, 1e-12  # of a sparse system
 REFINEMENTS = 3
 REFINED, USABLE = 1e-9, 1e-5  # of the right side: a residual that needs no more, and one that does no harm
 UNSEEN, CLEARLY_SEEN = 1e-13, 1e-5  # singular values of columns whose length is 1
-SMALL_CONE = 40  # up to this many rows, a cone's scaling is quicker as a matrix
 QUICK_STEP = 1e8  # dense operations, or a few milliseconds
 SPARSE_COST = 3000  # of an entry of a sparse system, in dense operations
 
@@ -61,6 +61,10 @@ class Newton:
     def G(self) -> Array | Sparse:
         return self._form.G if self._is_sparse else self._form.G.toarray()
 
+    @cached_property
+    def _dense(self) -> DenseRows:
+        return DenseRows(self.G, self._form.owners)
+
     def factor(self, owners: Sequence[OwningPair], others: Sequence[Pair]) -> Solve:
         solve, (of_columns, of_equalities) = self._solver(owners, others), self.idle_directions
 
@@ -83,13 +87,10 @@ class Newton:
     def _solver(self, owners: Sequence[OwningPair], others: Sequence[Pair]) -> Solve:
         owned, cone_rows = self._owned, self._cone_rows
         if self._is_sparse:
-            columns = _block_diagonal([_matrices(pair.scale_dual, pair) for pair in owners], self.G.shape[1])
-            rows = _block_diagonal([_matrices(pair.scale, pair) for pair in others], self.G.shape[0])
-            return _Refined(
-                rows.T @ (self.G @ columns), owned, cone_rows, [_sparse_solver, partial(_sparse_solver, pivots=True)]
-            )
+            ways: list[Way] = [_sparse_solver, partial(_sparse_solver, pivots=True)]
+            return _Refined(scaled_sparse(self.G, owners, others), owned, cone_rows, ways)
         ways = [_by_normal_equations, _by_orthogonal_factors]
-        B = _scaled(self.G, owners, others)
+        B = self._dense.scaled(owners, others)
         return _Refined(B, owned, cone_rows, ways if self._is_by_rows else list(map(_transposed, ways)))
 
 
@@ -146,46 +147,6 @@ def _transposed(way: Way) -> Way:
         return solve
 
     return factor
-
-
-def _scaled(G: Array, owners: Sequence[OwningPair], others: Sequence[Pair]) -> Array:
-    B, first = G.copy(), 0
-    for owner in owners:
-        _apply(owner.scale_dual, owner, B.T[first : first + owner.s.size])
-        first += owner.s.size
-    first = 0
-    for pair in others:
-        _apply(pair.scale, pair, B[first : first + pair.s.size])
-        first += pair.s.size
-    return B
-
-
-def _apply(scale: Callable[[Array], Array], pair: Pair, block: Array) -> None:
-    """To each column of `block`, in place."""
-    count, size = pair.s.shape
-    if 1 < size <= min(SMALL_CONE, block.shape[1]):
-        block[:] = (_matrices(scale, pair).mT @ block.reshape(count, size, -1)).reshape(block.shape)
-    elif block.size:
-        block[:] = scale(block.T.reshape(-1, count, size)).reshape(block.shape[::-1]).T
-
-
-def _matrices(scale: Callable[[Array], Array], pair: Pair) -> Array:
-    """Each cone's scaling, transposed."""
-    count, size = pair.s.shape
-    return scale(np.eye(size)[:, None, :] * np.ones((count, 1))).swapaxes(0, 1)
-
-
-def _block_diagonal(stacks: Sequence[Array], side: int) -> Sparse:
-    """Of all the matrices in the stacks, and then the identity."""
-    stacks = [*stacks, np.ones((side - sum(stack.shape[0] * stack.shape[1] for stack in stacks), 1, 1))]
-    lengths = np.concatenate([np.full(stack.shape[0] * stack.shape[1], stack.shape[1]) for stack in stacks])
-    firsts = np.cumsum([0] + [stack.shape[0] * stack.shape[1] for stack in stacks])
-    columns = [
-        np.broadcast_to(np.arange(first, last).reshape(-1, 1, stack.shape[1]), stack.shape).ravel()
-        for stack, first, last in zip(stacks, firsts, firsts[1:], strict=False)
-    ]
-    values = np.concatenate([stack.ravel() for stack in stacks])
-    return Sparse((values, np.concatenate(columns), np.append(0, lengths.cumsum())), (side, side))
 
 
 def _sparse_entries(form: StandardForm) -> float:

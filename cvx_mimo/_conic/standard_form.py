@@ -1,17 +1,13 @@
-"""A program as the interior-point method takes it.
-
-A cone *owns* some columns if its rows are just those columns, as in ``Q ⪰ 0``. Its slack then serves as the unknown,
-and its rows leave Newton's system. A covariance of n antennas under m other rows so costs m n³ a step, and not n⁶.
-"""
+"""A program as the interior-point method takes it."""
 
 import numpy as np
 import scipy.sparse
 
 from cvx_mimo._conic.cones.base import Cone, OwningPair, Pair
-from cvx_mimo._conic.cones.linear import NonnegativePair, UnconfinedPair
+from cvx_mimo._conic.cones.linear import UnconfinedPair
 from cvx_mimo._conic.cones.log_det import LogDet
 from cvx_mimo._conic.cones.power import Power
-from cvx_mimo._conic.cones.semidefinite import Semidefinite
+from cvx_mimo._conic.owners import Owners
 from cvx_mimo._conic.product import Product, Sparse
 from cvx_mimo._conic.program import Program, selection
 from cvx_mimo._core.arrays import Array
@@ -24,15 +20,16 @@ class StandardForm:
         owners: At their centres, as are the `others`.
         others: The pairs of the rows ``G y + h``. The last holds the equalities, if there are any.
         equalities: Their number.
-        offset: What the program's objective is at y = 0.
+        pinned: The entries of y that are constants, and so in no row.
     """
 
     def __init__(self, program: Program, squares: Sparse | None = None) -> None:
         self._shape = program.A.shape
         program, self._lifting = _with_powers_as_logarithms(program)
-        A, b, cones = program.A, program.b, program.cones
+        partition = Owners(program)
+        cost, _, A, b, cones = partition.with_columns_for_constants()
         self._count = len(b)
-        owning, plain = _partition(program)
+        owning, plain = partition.owning, partition.plain
         self.owners: list[OwningPair] = [pair for pair, _ in owning]
         self.others: list[Pair] = [pair for pair, _ in plain]
         self._own_rows = np.concatenate([np.zeros(0, int), *(rows.ravel() for _, rows in owning)])
@@ -59,8 +56,8 @@ class StandardForm:
         columns = place[left.indices]
         self.G = Sparse((left.data * self._factors[columns], columns, left.indptr), left.shape)
         self.h = b[self._rows] + left @ self._shift
-        self.cost = program.cost[self._columns] * self._factors
-        self.offset = float(program.cost @ self._shift)
+        self.cost = cost[self._columns] * self._factors
+        self.pinned = place[program.A.shape[1] :]
 
     def point(self, y: Array, tau: float) -> Array:
         """The program's columns, times τ."""
@@ -73,39 +70,6 @@ class StandardForm:
         z, is_row = np.zeros(self._count), self._rows < self._count
         z[self._own_rows], z[self._rows[is_row]] = of_owners, of_others[is_row]
         return z if self._lifting is None else z @ self._lifting
-
-
-def _partition(program: Program) -> tuple[list[tuple[OwningPair, Array]], list[tuple[Pair, Array]]]:
-    """The cones that own their columns and those that do not, each with its rows. The largest choose first."""
-    A, cones = program.A, program.cones
-    is_taken = np.zeros(A.shape[1], bool)
-    column_of_row = program.lone_columns()
-    owning: list[tuple[OwningPair, Array]] = []
-    plain = [(cone.centre(), rows) for cone, rows in cones.batches if not isinstance(cone, Semidefinite)]
-
-    def take(rows: Array) -> Array:
-        """A mask of the cones with a column to each row, which no earlier row has."""
-        columns = column_of_row[rows]
-        owns = np.asarray((columns >= 0).all(axis=1) & ~is_taken[columns].any(axis=1))
-        is_first = np.zeros(columns[owns].size, bool)
-        is_first[np.unique(columns[owns], return_index=True)[1]] = True
-        owns[owns] = is_first.reshape(-1, rows.shape[1]).all(axis=1)
-        is_taken[columns[owns]] = True
-        return owns
-
-    for cone, rows in sorted(cones.of_kind(Semidefinite), key=lambda batch: -batch[0].size):
-        owns = take(rows)
-        for pairs, chosen in ((owning, rows[owns]), (plain, rows[~owns])):
-            if len(chosen):
-                pairs.append((Semidefinite(len(chosen), cone.side, cone.is_complex).centre(), chosen))
-
-    rows = np.arange(cones.end, len(program.b))[:, None]
-    column_of_row[program.b != 0] = -1  # beside a loose bound, a slack would round its column away
-    owns = take(rows)
-    for pairs, chosen in ((owning, rows[owns]), (plain, rows[~owns])):
-        if len(chosen):
-            pairs.append((NonnegativePair.centre(len(chosen)), chosen))
-    return owning, plain
 
 
 def _with_powers_as_logarithms(program: Program) -> tuple[Program, Sparse | None]:

@@ -43,6 +43,14 @@ def pack(X: Array, is_complex: bool) -> Array:
     return X.real[..., rows, columns] / triangle_layout(X.shape[-1])[1][rows, columns]
 
 
+def pack_product(P: Array, F: Array, is_complex: bool) -> Array:
+    """``pack(P Fᴴ)``, without a complex matrix on the way."""
+    if not is_complex:
+        return pack(P @ F.mT, False)
+    left, right = np.concatenate([P.real + P.imag, P.imag - P.real], -1), np.concatenate([F.real, F.imag], -1)
+    return (left @ right.mT).reshape(*P.shape[:-2], P.shape[-2] ** 2)
+
+
 def unpack(x: Array, side: int, is_complex: bool) -> Array:
     """The reverse of `pack`."""
     if not is_complex:

@@ -8,6 +8,8 @@ from reference import dagger, gaussian
 from support import water_filling
 
 from cvx_mimo._conic import newton
+from cvx_mimo._conic.cones.pinned import PinnedPair
+from cvx_mimo._conic.low_rank import LowRank
 
 
 @pytest.mark.parametrize("tones, is_sparse", [(2, False), (120, True)])
@@ -24,3 +26,35 @@ def test_many_tones_are_factored_sparsely(rng, monkeypatch, tones, is_sparse):
     assert (prob.solve(method="cgp"), prob.status) == (approx(want, rel=1e-7), "optimal")
     assert prob.solver_stats.extra_stats.algorithm == "interior-point"
     assert bool(calls) == is_sparse
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize("side", [1, 3, 20])
+def test_a_trace_of_an_inverse_keeps_its_constant_out_of_the_rows(rng, monkeypatch, side, is_complex):
+    """The least ``tr(Cᴴ Q⁻¹ C)`` under a budget P is the square of C's nuclear norm, over P."""
+    calls, movable = [], PinnedPair.movable
+    monkeypatch.setattr(PinnedPair, "movable", lambda *args: calls.append(1) or movable(*args))
+    C = gaussian(rng, side, side) if is_complex else rng.normal(size=(side, side))
+    Q = cp.Variable((side, side), **{"hermitian" if is_complex else "symmetric": True})
+    spent = cp.real(cp.trace(Q)) if is_complex else cp.trace(Q)
+    prob = cp.Problem(cp.Minimize(cp.matrix_frac(C, Q)), [Q >> 0, spent <= 5])
+
+    want = np.linalg.norm(C, "nuc") ** 2 / 5
+    assert (prob.solve(method="cgp"), prob.status) == (approx(want, rel=1e-7), "optimal")
+    assert prob.constraints[1].dual_value == approx(want / 5, rel=1e-3)
+    assert calls
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_rows_of_low_rank_are_scaled_by_their_factors(rng, monkeypatch, is_complex):
+    """Multicast to orthogonal channels inverts them."""
+    counts, congruent = [], LowRank.congruent
+    monkeypatch.setattr(LowRank, "congruent", lambda rows, R: counts.append(len(rows.rows)) or congruent(rows, R))
+    gains, draw = np.array([1.0, 2.0, 5.0]), gaussian(rng, 16, 3)
+    H = (np.linalg.qr(draw if is_complex else draw.real)[0] * np.sqrt(gains)).T
+    Q = cp.Variable((16, 16), **{"hermitian" if is_complex else "symmetric": True})
+    real = cp.real if is_complex else lambda x: x
+    prob = cp.Problem(cp.Maximize(cp.min(real(cp.diag(H @ Q @ dagger(H))))), [Q >> 0, real(cp.trace(Q)) <= 1])
+
+    assert (prob.solve(method="cgp"), prob.status) == (approx(1 / np.sum(1 / gains), rel=1e-7), "optimal")
+    assert set(counts) == {3}

@@ -68,7 +68,10 @@ class OwningPair(Pair, Protocol):
     """A pair whose slack can serve as the unknown itself."""
 
     def scale_dual(self, dz: Array) -> Array:
-        """``W⁻ᵀ dz``"""
+        """``W⁻ᵀ dz``, as far as it is `movable`."""
+
+    def movable(self, ds: Array) -> Array:
+        """The nearest scaled step that leaves the slack's constant entries alone. Most slacks have none."""
 
 
 class Cone(ABC):

@@ -23,6 +23,9 @@ class NonnegativePair:
     def scale_dual(self, dz: Array) -> Array:
         return dz / self._weight
 
+    def movable(self, ds: Array) -> Array:
+        return ds
+
     def direction(self, ds: Array, dz: Array) -> VectorDirection:
         return VectorDirection(float(-(np.minimum(ds, dz) / self.level).min()), ds, dz)
 

@@ -1,13 +1,14 @@
 """The cone of positive semidefinite matrices, real or Hermitian."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from cvx_mimo._conic.cones.base import Cone, Ties
+from cvx_mimo._conic.low_rank import LowRank
 from cvx_mimo._conic.scaled_pair import ScaledPair
 from cvx_mimo._core.arrays import Array, herm
-from cvx_mimo._core.hermitian import deficit, pack, places, unpack
+from cvx_mimo._core.hermitian import deficit, pack, pack_product, places, unpack
 
 
 class Semidefinite(Cone):
@@ -65,7 +66,7 @@ class SemidefinitePair:
 
     def __init__(self, cone: Semidefinite, matrices: ScaledPair) -> None:
         self._cone, self._matrices, self.degree = cone, matrices, cone.count * cone.side
-        self._basis = np.linalg.eigh(herm(matrices.R) @ matrices.R)[1]
+        self._basis = self._axes(matrices.R)
         self._basis_h = herm(self._basis)
         self._R, self._inverse = matrices.R @ self._basis, self._basis_h @ matrices.inverse
         level = (self._basis_h * matrices.levels[:, None, :]) @ self._basis
@@ -75,7 +76,18 @@ class SemidefinitePair:
         return self._cone.congruent(self._inverse, ds)
 
     def scale_dual(self, dz: Array) -> Array:
-        return self._cone.congruent(herm(self._R), dz)
+        return self.movable(self._cone.congruent(herm(self._R), dz))
+
+    def low_rank_rows(self, rows: Array) -> LowRank:
+        """Of these ``(rows, cones, size)``."""
+        return LowRank.among(self._cone.unpack(rows))
+
+    def scale_low_rank(self, rows: LowRank) -> Array:
+        """As `scale_dual` does."""
+        return self.movable(pack_product(*rows.congruent(self._R), self._cone.is_complex))
+
+    def movable(self, ds: Array) -> Array:
+        return ds
 
     def direction(self, ds: Array, dz: Array) -> "SemidefiniteDirection":
         steps = self._basis @ self._cone.unpack(np.array([ds, dz])) @ self._basis_h
@@ -85,8 +97,11 @@ class SemidefinitePair:
         wanted = self._matrices.centring(mu, length**2 * (guess.steps[0] @ guess.steps[1]))
         return self._cone.pack(self._basis_h @ wanted @ self._basis)
 
-    def moved(self, direction: "SemidefiniteDirection", length: float) -> "SemidefinitePair":
-        return SemidefinitePair(self._cone, self._matrices.moved(*(length * direction.steps)))
+    def moved(self, direction: "SemidefiniteDirection", length: float) -> Self:
+        return type(self)(self._cone, self._matrices.moved(*(length * direction.steps)))
+
+    def _axes(self, R: Array) -> Array:
+        return np.linalg.eigh(herm(R) @ R)[1]
 
 
 class SemidefiniteDirection(NamedTuple):
