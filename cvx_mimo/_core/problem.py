@@ -64,8 +64,8 @@ class Problem(NamedTuple):
     weights: Array | None = None
     caps: Array | None = None
     rows: Rows | None = None
-    """The masks and floors of a water-filling, and then its budget. Only with rows may the weights be
-    ``(tones, users)``."""
+    """The limits of a single link; or the masks and floors of a water-filling, and then its budget.
+    Only with rows may the weights be ``(tones, users)``."""
 
     @property
     def H(self) -> Array:

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 import cvxpy as cp
 
 from cvx_mimo._core.arrays import Array
+from cvx_mimo._core.problem import Problem
+from cvx_mimo._core.rows import Rows
 from cvx_mimo._core.solution import Settings, Solution, worst
 from cvx_mimo._inputs.problem import read_settings
 from cvx_mimo._plugin.embed.parts import Parts
@@ -17,7 +19,7 @@ from cvx_mimo._plugin.proof import ACCURACY, Claim, Tangent, rates_are_optimal
 from cvx_mimo._plugin.recognise.inventory import Inventory
 from cvx_mimo._plugin.recognise.shortcut import Shortcut, recognise
 from cvx_mimo._plugin.recognise.terms import TermSolution
-from cvx_mimo._solvers import water_filling
+from cvx_mimo._solvers import limited_link, water_filling
 from cvx_mimo._solvers.router import check_algorithm, solve_each
 
 STATUS = {
@@ -51,13 +53,13 @@ class Model:
     def settings(self, *choices: object) -> Settings:
         """Checks the options of `cgp`, of which `start` is the fifth."""
         parts = Parts(self.inventory, self.shortcut)
-        if choices[4] is not None and (len(parts.terms) != 1 or self.inventory.regions or parts.terms[0].masks):
+        if choices[4] is not None and (len(parts.terms) != 1 or self.inventory.regions or parts.terms[0].limits):
             raise ValueError(
                 "start is for a model with one capacity term under a budget and caps; "
                 "set the variables and use warm_start, or leave it out"
             )
         settings = read_settings(parts.terms[0].channels if parts.terms else None, *choices)  # type: ignore[arg-type]
-        check_algorithm(settings, is_plain=bool(parts.terms) and not parts.terms[0].masks)
+        check_algorithm(settings, is_plain=bool(parts.terms) and not parts.terms[0].limits)
         return settings
 
     def solve(self, settings: Settings, solver: Solver | None = None, warm_start: bool = False) -> Outcome:
@@ -121,6 +123,11 @@ def _solve_terms(shortcut: Shortcut, settings: Settings, starts: Sequence[Array 
     problems = [term.problem(term.power or 0.0) for term in shortcut.terms]
     for_engine = [index for index, problem in enumerate(problems) if problem.rows is None]
     on_engine = iter(solve_each([problems[i] for i in for_engine], settings, [starts[i] for i in for_engine]))
-    found = [next(on_engine) if p.rows is None else water_filling.solve(p, p.rows, settings) for p in problems]
+    found = [next(on_engine) if p.rows is None else _solve_under_rows(p, p.rows, settings) for p in problems]
     solutions = [solution for solution in found if solution is not None]
     return solutions if len(solutions) == len(found) else None
+
+
+def _solve_under_rows(problem: Problem, rows: Rows, settings: Settings) -> Solution | None:
+    is_scalar = problem.H.shape[2] == 1
+    return (water_filling if is_scalar else limited_link).solve(problem, rows, settings)

@@ -131,7 +131,7 @@ class _General:
         self.model = Model(cp.Problem(prob.objective, prob.constraints))
         self.sign, shortcut = self.model.inventory.sign, self.model.shortcut
         # Only the engine's problems have a nearest feasible point, and a bound that needs no duals.
-        self.is_direct = bool(shortcut and self.model.is_direct and not any(term.masks for term in shortcut.terms))
+        self.is_direct = bool(shortcut and self.model.is_direct and not any(term.limits for term in shortcut.terms))
         self.rounding = 1e-9 if self.is_direct else PROVEN_GAP
         self.least_sizes: dict[int, float] = {}
         self.objective_terms = 0.0

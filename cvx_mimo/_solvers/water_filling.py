@@ -59,14 +59,6 @@ def solve(problem: Problem, rows: Rows, settings: Settings) -> Solution | None:
     return drive(problem, settings, NAME, iter([Iterate(Q, proof=proof)]))._replace(prices=prices)
 
 
-def duals_of_signs(solution: Solution, rows: Rows) -> Array:
-    """The multiplier of each ``power ≥ 0``: by how much its prices exceed its slope."""
-    problem, powers = solution.problem, solution.Q.real.ravel()
-    gains = squared(problem.H).sum(axis=(1, 2, 3))
-    prices = np.bincount(rows.blocks, np.asarray(solution.prices)[rows.rows] * rows.A.ravel())
-    return (prices - problem.weights_by_tone[:, 0] * gains / (1 + gains * powers)).reshape(solution.Q.shape)
-
-
 def _tightest(rows: Rows, tones: int, sign: int) -> _Side:
     """Masks for the sign 1, and floors for −1."""
     chosen = np.flatnonzero(sign * rows.A[:, 0, 0].real > 0)

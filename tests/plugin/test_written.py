@@ -139,21 +139,38 @@ def test_an_energy_for_each_user_goes_to_the_engine():
 def test_each_antenna_with_one_receive_antenna_has_a_closed_form():
     Q, powers = cp.Variable((4, 4), hermitian=True), np.array([1, 2, 3, 4.0])
     prob = cp.Problem(cp.Maximize(cp.log(1 + heard(h[:1], Q))), [cp.real(cp.diag(Q)) <= powers, Q >> 0])
-    assert solved(prob, "interior-point") == approx(np.log1p((np.abs(h[0]) @ np.sqrt(powers)) ** 2), rel=1e-8)
+    assert solved(prob, "price-search") == approx(np.log1p((np.abs(h[0]) @ np.sqrt(powers)) ** 2), rel=1e-8)
     assert_duals_are_stationary(prob)
+
+
+@pytest.mark.parametrize("budget", [3.0, np.inf])
+def test_upper_limits_on_one_link_go_to_the_search_over_prices(budget):
+    def limits(Q):
+        return [cp.real(cp.diag(Q)) <= 1, heard(g, Q) <= 0.5] + [2 * used(Q) <= 2 * budget] * (budget < np.inf)
+
+    prob = assert_solves_like_clarabel(lambda: link(limits))
+    assert (prob.solver_stats.extra_stats.algorithm, prob.solver_stats.extra_stats.power) == ("price-search", budget)
+    assert cm.validate(prob, solvers=["CLARABEL"]).agrees
+
+
+def test_a_large_square_link_under_antenna_limits(rng):
+    """The columns are orthogonal, so Hadamard's inequality gives the optimum."""
+    gains, powers = rng.uniform(1, 9, (2, 70))
+    prob = link(lambda Q: [cp.real(cp.diag(Q)) <= powers], np.linalg.qr(gaussian(rng, 70, 70))[0] * np.sqrt(gains))
+    assert solved(prob, "price-search") == approx(np.log1p(gains * powers).sum(), rel=1e-8)
 
 
 @pytest.mark.parametrize(
     "limits",
     [
-        lambda Q: [cp.real(cp.diag(Q)) <= 1, heard(g, Q) <= 0.5],
+        lambda Q: [cp.real(cp.diag(Q)) <= 1, heard(g, Q) >= 0.5],
         lambda Q: [cp.real(cp.diag(Q)) == 1],
         lambda Q: [used(Q) <= 4, heard(g, Q) >= 3.9 * np.linalg.norm(g, 2) ** 2],
         lambda Q: [used(Q) <= 4, Q[0, 1] == 0.3j],
         lambda Q: [used(Q) <= 4, cp.real(Q[0, 0]) <= cp.real(Q[1, 1]) / 9],
     ],
 )
-def test_linear_limits_go_to_the_interior_point_method(limits):
+def test_other_linear_limits_go_to_the_interior_point_method(limits):
     prob = assert_solves_like_clarabel(lambda: link(limits))
     assert prob.solver_stats.extra_stats.algorithm == "interior-point"
     assert cm.validate(prob, solvers=["CLARABEL"]).agrees

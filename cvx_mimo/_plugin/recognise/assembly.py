@@ -1,7 +1,7 @@
 """Makes the terms of a model from its groups and its rows.
 
 Groups that share a row, and appear only in one sum, become the tones of one term. A term goes to the engine if its rows
-are a budget and caps, and to a closed form if it is a water-filling.
+are a budget and caps, to a closed form if it is a water-filling, and to the search over prices if it is a single link.
 """
 
 from typing import NamedTuple

@@ -174,15 +174,22 @@ class Blocks:
         rows, block_indices = np.divmod(pairs[nonzero], count)
         return rows, block_indices, matrices[nonzero]
 
-    def prices(self, gradients: scipy.sparse.csr_array) -> tuple[Array, Array, Array]:
-        """The same, where each M must be its price times the identity."""
+    def prices(self, gradients: scipy.sparse.csr_array) -> tuple[Array, Array, Array, Array | None]:
+        """The same, with the mean of each M's diagonal as its price. Last come the M, unless each is its price times I.
+
+        Only a model with one block may have such an M.
+        """
+        is_one_link, lengths = len(self.sides) == 1, np.diff(gradients.indptr)
         # A diagonal that is not whole shows before any matrix is formed.
-        require(np.diff(gradients.indptr)[np.diff(gradients.indptr) > 0].min(initial=self.side) >= self.sides.min())
+        require(is_one_link or lengths[lengths > 0].min(initial=self.side) >= self.sides.min())
         rows, block_indices, M = self.restrict(gradients)
-        prices, exists = M[:, 0, 0].real, np.arange(self.side) < self.sides[block_indices, None]
+        prices = np.einsum("nii->n", M).real / self.sides[block_indices]
+        exists = np.arange(self.side) < self.sides[block_indices, None]
         error = np.abs(M - (prices[:, None] * exists)[..., None] * np.eye(self.side)).max(axis=(1, 2))
-        require(np.all(error <= MATCH_TOL * np.abs(prices)))
-        return rows, block_indices, prices
+        if np.all(error <= MATCH_TOL * np.abs(prices)):
+            return rows, block_indices, M[:, 0, 0].real, None
+        require(is_one_link and np.all(prices > 0))
+        return rows, block_indices, prices, M.real if self.is_real[0] else M
 
     def hold_all_of(self, gradients: scipy.sparse.csr_array) -> bool:
         """Whether each row depends only on the blocks: not on other entries, nor on a part that is not Hermitian."""

@@ -60,7 +60,7 @@ class PowerUse:
     @property
     def has_only_budgets(self) -> bool:
         """Whether every row is a total or a cap, as the engine needs."""
-        return bool(np.all(self.is_total | self.is_cap))
+        return self.model_rows.matrices is None and bool(np.all(self.is_total | self.is_cap))
 
     def budget(self) -> Limit | None:
         """A constant upper limit on the power, or an equality; the first if there are several."""

@@ -15,7 +15,7 @@ from cvx_mimo._plugin.recognise.budgets import NO_CAP, PowerUse
 from cvx_mimo._plugin.recognise.groups import Groups
 from cvx_mimo._plugin.recognise.logs import LOG, RATE_ATOM
 from cvx_mimo._plugin.recognise.matching import ZERO_ENTRY, require
-from cvx_mimo._plugin.recognise.terms import Masks, Placement, Term
+from cvx_mimo._plugin.recognise.terms import OwnRows, Placement, Term
 
 MOST_PADDING = 4  # the engine's users are the same on every tone; past this factor, aligning them costs too much
 
@@ -34,7 +34,7 @@ class Draft:
         self._weights, self._factor = self._read_weights()
         aligned = self._aligned_users() if use.has_only_budgets else None
         self._is_for_engine = aligned is not None
-        require(self._is_for_engine or self._is_water_filling)
+        require(self._is_for_engine or self._is_water_filling or self._is_limited_link)
         self._users = np.zeros(len(tones), int) if aligned is None else aligned
         self._shape = int(tones.max()) + 1, int(self._users.max()) + 1
 
@@ -71,6 +71,8 @@ class Draft:
             term.weights = by_tone.max(axis=0) if self._is_for_engine else by_tone
         if self._is_for_engine:
             self._add_budgets(term)
+        elif self._is_limited_link:
+            self._add_limits(term)
         else:
             self._add_masks(term)
         return term
@@ -83,6 +85,13 @@ class Draft:
         has_scalar_tones = self._sides.max() == 1 and self._tones.max() + 1 == len(self._tones)
         has_one_budget = np.count_nonzero(use.is_total) == 1 and use.budget() is not None
         return bool(has_scalar_tones and has_one_budget and np.all(use.is_total | (use.is_own & is_mask)))
+
+    @property
+    def _is_limited_link(self) -> bool:
+        """Whether it is one rate of one covariance, under upper limits that are positive constants."""
+        use, rows = self.use, self.use.model_rows
+        are_limits = use.is_own & ~rows.is_equality[use.rows] & (rows.bounds[use.rows] > 0)
+        return rows.matrices is not None and self._weights is None and bool(len(are_limits) and are_limits.all())
 
     @property
     def _kind(self) -> str:
@@ -168,7 +177,15 @@ class Draft:
             bounds=np.append(model_rows.bounds[numbers], budget.amount),
             is_equality=np.append(np.zeros(len(numbers), bool), budget.is_equality),
         )
-        term.masks = Masks(rows, numbers)
+        term.limits = OwnRows(rows, numbers)
+        model_rows.take(use.rows)
+
+    def _add_limits(self, term: Term) -> None:
+        use, model_rows, count = self.use, self.use.model_rows, len(self.use.rows)
+        A, bounds = np.asarray(model_rows.matrices) / use.costs[0], model_rows.bounds[use.rows]
+        rows = Rows(A, np.arange(count), np.zeros(count, int), bounds, np.zeros(count, bool))
+        term.limits = OwnRows(rows, use.rows)
+        term.power = float(np.min(bounds / use.slopes))  # that much fits if it is spread evenly
         model_rows.take(use.rows)
 
 

@@ -19,6 +19,7 @@ class ModelRows:
         rows: The row of each *summand* whose price is not zero, in rising order.
         block_indices: The k of each summand.
         prices: For each summand.
+        matrices: If some row of a single link is not a price times its trace: the A of each ``tr(A Q)``.
         is_limit: For each row, as are `bounds` and `is_equality`.
         widths: The number of summands in the row.
     """
@@ -34,9 +35,10 @@ class ModelRows:
 
         J = layout.jacobians([affine for affine, _ in holders])
         require(np.isfinite(J.data).all() and blocks.hold_all_of(J))
-        rows, block_indices, prices = blocks.prices(J)
+        rows, block_indices, prices, matrices = blocks.prices(J)
         kept = (is_open & (self.bounds != np.inf))[rows]
         self.rows, self.block_indices, self.prices = rows[kept], block_indices[kept], prices[kept]
+        self.matrices = None if matrices is None else matrices[kept]
         self.widths = np.bincount(self.rows, minlength=len(is_open))
 
         holds = np.where(self.is_equality, self.bounds == 0, self.bounds >= 0)

@@ -33,10 +33,11 @@ class Output(NamedTuple):
 
 def recognise(inventory: Inventory) -> "Shortcut | None":
     """Each ``log`` is first left to the rest, as a utility. Failing that, all are rates and there is no rest."""
-    for has_scalar_rates in (False, True) if inventory.logs else (False,):
+    has_only_rates = all(key in inventory.logs or key in inventory.log_dets for key in inventory.objective.nonlinear)
+    for has_scalar_rates in (False, True) if inventory.logs and (has_only_rates or inventory.rate_atoms) else (False,):
         with suppress(NoMatch):
             shortcut = Shortcut(inventory, _uplink(inventory, has_scalar_rates))
-            is_for_master = not has_scalar_rates and all(term.masks is None for term in shortcut.terms)
+            is_for_master = not has_scalar_rates and all(term.limits is None for term in shortcut.terms)
             require(is_for_master or shortcut.rate_coefficients is not None)
             return shortcut
     return None
@@ -120,7 +121,7 @@ class Shortcut:
         """A random change of each covariance variable, about as large as the power that each entry could get."""
         reach = np.ones(len(self._blocks.sides))
         for (term, placement), solution in zip(self._placed(), solutions, strict=False):
-            power = solution.problem.power or typical_power(term.channels)
+            power = term.power or solution.problem.power or typical_power(term.channels)
             caps = power if term.caps is None else term.caps[placement.users]
             reach[placement.block_indices] = np.where((caps > 0) & (caps < power), caps, power) / placement.costs
         return self.layout.split(self.layout.test_point * self._blocks.entry_sizes(reach), self.layout.spans)

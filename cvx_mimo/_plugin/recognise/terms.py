@@ -8,12 +8,11 @@ import numpy as np
 from cvx_mimo._core.arrays import Array
 from cvx_mimo._core.certificate import multipliers
 from cvx_mimo._core.problem import Channels, Problem
-from cvx_mimo._core.rate import traces
+from cvx_mimo._core.rate import Rate, traces
 from cvx_mimo._core.rows import Rows
 from cvx_mimo._core.solution import Solution
 from cvx_mimo._inputs.problem import read_problem
 from cvx_mimo._plugin.recognise.budgets import Limit
-from cvx_mimo._solvers import water_filling
 
 POWER_ROUNDING = 1e-12  # the relative error of a sum of powers
 
@@ -26,8 +25,8 @@ class TermSolution(NamedTuple):
     power_dual: float
 
 
-class Masks(NamedTuple):
-    """The masks and floors of a water-filling and then its budget, and the `numbers` that the model has for them."""
+class OwnRows(NamedTuple):
+    """A term's `rows`, and their `numbers` in the model. A water-filling's budget is last, and has none."""
 
     rows: Rows
     numbers: Array
@@ -69,7 +68,7 @@ class Term:
             attributes below.
         budget: The row that limits the total power to a constant.
         cap_limits: The row behind each user's cap.
-        masks: If it is a water-filling that the engine does not take.
+        limits: If they are more than a budget and caps, as those of a water-filling or a single link may be.
         is_uniform: Whether it has several tones, which are alike and share only the power.
     """
 
@@ -81,7 +80,7 @@ class Term:
     placement: Placement | None = None
     budget: Limit | None = None
     cap_limits: dict[int, Limit] = field(default_factory=dict)
-    masks: Masks | None = None
+    limits: OwnRows | None = None
     is_uniform: bool = False
 
     @property
@@ -98,14 +97,14 @@ class Term:
         return not must_be_spent or (self.power or 0) <= self.most_power * (1 + POWER_ROUNDING)
 
     def problem(self, power: float) -> Problem:
-        if self.masks is None:
+        if self.limits is None:
             return read_problem(self.channels, power, self.weights, self.caps)
-        return Problem(self.channels, power, self.weights, None, self.masks.rows)
+        return Problem(self.channels, power, self.weights, None, self.limits.rows)
 
     def covariances(self, solution: Solution, placement: Placement) -> Array:
         """With any power that must be spent although it earns nothing. More never lowers a rate."""
         Q, power = solution.Q, solution.problem.power
-        if self.masks is not None:
+        if self.limits is not None:
             return Q
         spent = traces(Q)
         room = (power if self.caps is None else np.minimum(self.caps, power)) - spent
@@ -130,9 +129,9 @@ class Term:
         solution, rate_dual, power_dual = answer
         if self.budget is not None:
             row_duals[self.budget.row] = power_dual / self.budget.slope
-        if self.masks is not None:
-            row_duals[self.masks.numbers] = rate_dual * np.asarray(solution.prices)[:-1]
-            return rate_dual * water_filling.duals_of_signs(solution, self.masks.rows)
+        if self.limits is not None:
+            row_duals[self.limits.numbers] = rate_dual * np.asarray(solution.prices)[: len(self.limits.numbers)]
+            return rate_dual * _duals_of_cones(solution, self.limits.rows)
         cap_duals, cone_duals = multipliers(solution.problem, solution.Q, power_dual, rate_dual)
         for user, cap in self.cap_limits.items():
             row_duals[cap.row] = cap_duals[user] / cap.slope
@@ -148,6 +147,15 @@ class Term:
             facts.append("weights")
         if self.caps is not None:
             facts.append("per-user caps")
-        if self.masks is not None and len(self.masks.numbers):
-            facts.append("masks or floors")
+        if self.limits is not None and len(self.limits.numbers):
+            facts.append("masks or floors" if rx == 1 else "linear limits")
         return f"{self.kind}: {', '.join(facts)}"
+
+
+def _duals_of_cones(solution: Solution, rows: Rows) -> Array:
+    """The multiplier of each ``Q ⪰ 0``: by how much its prices exceed its gradient. Each tone has one user."""
+    problem = solution.problem
+    gradient = problem.weights_by_tone[..., None, None] * Rate.at(problem.H, None, solution.Q).gradient
+    prices = np.zeros(gradient.shape, np.result_type(gradient, rows.A))
+    np.add.at(prices[:, 0], rows.blocks, np.asarray(solution.prices)[rows.rows, None, None] * rows.A)
+    return prices - gradient
