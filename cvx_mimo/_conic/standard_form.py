@@ -10,6 +10,7 @@ from cvx_mimo._conic.cones.power import Power
 from cvx_mimo._conic.owners import Owners
 from cvx_mimo._conic.product import Product, Sparse
 from cvx_mimo._conic.program import Program, selection
+from cvx_mimo._conic.slacks import with_slacks_as_columns
 from cvx_mimo._core.arrays import Array
 
 
@@ -26,6 +27,7 @@ class StandardForm:
     def __init__(self, program: Program, squares: Sparse | None = None) -> None:
         self._shape = program.A.shape
         program, self._lifting = _with_powers_as_logarithms(program)
+        program, self._change = with_slacks_as_columns(program)
         partition = Owners(program)
         cost, _, A, b, cones = partition.with_columns_for_constants()
         self._count = len(b)
@@ -35,6 +37,8 @@ class StandardForm:
         self._own_rows = np.concatenate([np.zeros(0, int), *(rows.ravel() for _, rows in owning)])
         rows = np.concatenate([np.zeros(0, int), *(rows.ravel() for _, rows in plain)])
         if squares is not None:
+            if self._change is not None:
+                squares = squares @ self._change[: self._shape[1]]
             squares = Sparse((squares.data, squares.indices, squares.indptr), (squares.shape[0], A.shape[1]))
             A, b = scipy.sparse.vstack([A, squares], format="csr"), np.append(b, np.zeros(squares.shape[0]))
             self.others.append(UnconfinedPair.centre(squares.shape[0], is_equality=False))
@@ -63,6 +67,8 @@ class StandardForm:
         """The program's columns, times τ."""
         x = tau * self._shift
         x[self._columns] += self._factors * y
+        if self._change is not None:
+            x = self._change @ x[: self._change.shape[1]]
         return x[: self._shape[1]]
 
     def duals(self, of_owners: Array, of_others: Array) -> Array:

@@ -58,3 +58,17 @@ def test_rows_of_low_rank_are_scaled_by_their_factors(rng, monkeypatch, is_compl
 
     assert (prob.solve(method="cgp"), prob.status) == (approx(1 / np.sum(1 / gains), rel=1e-7), "optimal")
     assert set(counts) == {3}
+
+
+def test_a_free_matrix_above_another_gives_way_to_its_slack(rng, monkeypatch):
+    """The cheapest Q is P itself, so this is a water-filling."""
+    shapes, start = [], newton.Newton.__init__
+    monkeypatch.setattr(newton.Newton, "__init__", lambda self, form: shapes.append(form.G.shape) or start(self, form))
+    H, (P, Q) = gaussian(rng, 2, 8), (cp.Variable((8, 8), hermitian=True) for _ in range(2))
+    rate = cp.log_det(np.eye(2) + H @ P @ dagger(H))
+    prob = cp.Problem(cp.Maximize(rate), [P >> 0, Q >> P, cp.real(cp.trace(Q)) <= 3])
+
+    want = water_filling(np.linalg.svd(H, compute_uv=False) ** 2, 3)
+    assert (prob.solve(method="cgp"), prob.status) == (approx(want, rel=1e-7), "optimal")
+    assert Q.value == approx(P.value, abs=1e-6)
+    assert [rows for rows, _ in shapes] == [7]  # the log_det's six, and the budget
