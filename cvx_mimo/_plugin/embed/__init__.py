@@ -12,6 +12,7 @@ For any other, rounds.py repeats three steps:
 3. certificate.py tests the master's point and its duals, and evidence.py keeps those that pass. Neither sees the units
    or the cuts, so a bad guess can cost rounds or a status, but cannot pass a wrong answer.
 
-starts.py repeats them in other units if they prove nothing. integers.py does all that for each assignment of the
-integers that may be the best. solve.py writes the answer back, and holds it to the user's own model.
+pace.py sets each master up from how the last one went. starts.py repeats the rounds in other units if they prove
+nothing. integers.py does all that for each assignment of the integers that may be the best. solve.py writes the answer
+back, and holds it to the user's own model.
 """

@@ -1,7 +1,6 @@
 """The best point and the latest bound that have passed their tests, and the status that they prove together."""
 
-import time
-from typing import NamedTuple
+from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
@@ -11,13 +10,10 @@ from cvx_mimo._conic.program import Program
 from cvx_mimo._conic.ranges import worst_loss
 from cvx_mimo._conic.units import Units
 from cvx_mimo._core.arrays import Array
-from cvx_mimo._core.solution import Settings
-from cvx_mimo._plugin.embed.certificate import NOISE, ROUNDING, SMALL, Bound, Certifier
-from cvx_mimo._plugin.embed.rest import Rest, Score
-from cvx_mimo._plugin.embed.solvers import Solver
-from cvx_mimo._plugin.embed.subproblem import Subproblem, Visit
+from cvx_mimo._plugin.embed.certificate import NOISE, RAY_ACCURACY, ROUNDING, SMALL, Bound, Certifier
+from cvx_mimo._plugin.embed.decomposition import Decomposition, Point, Verdict
+from cvx_mimo._plugin.embed.rest import Score
 from cvx_mimo._plugin.errors import quote
-from cvx_mimo._plugin.proof import ACCURACY
 
 CANCELLATION = 1e-2
 """The objective counts as no smaller than this share of the terms that cancel in it, or in a constraint that binds."""
@@ -35,81 +31,11 @@ NO_WORSE = 1e-4  # of the objective's terms: a later point is the more accurate,
 NEARLY_PARALLEL = "some channels are too nearly parallel to tell apart, and no limit on the power makes that harmless"
 
 
-class Point(NamedTuple):
-    """A point of the rest, with the terms solved there, and the integers that it was `fixed` at."""
-
-    x: Array
-    visit: Visit
-    fixed: Array
-
-
-class Verdict(NamedTuple):
-    """How the solve of a program ended.
-
-    Attributes:
-        status: One of CVXPY's.
-        remark: The text of a warning, if there is more to say than the status.
-        value: The objective at `point`, if that has been shown to be feasible.
-        bound: The last that was proven.
-        allowance: The gap that counts as closed.
-        direction: In which the points kept growing at no cost, if they did.
-    """
-
-    status: str
-    units: Units
-    remark: str = ""
-    point: Point | None = None
-    value: float = np.inf
-    bound: Bound | None = None
-    allowance: float = 0.0
-    direction: Array | None = None
-
-    @property
-    def is_proven(self) -> bool:
-        return self.status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED)
-
-
-class Decomposition:
-    """What all the rounds of one solve share, and their limits.
-
-    Attributes:
-        solver: The one that the user named for continuous programs, if any.
-        rounds: How many masters have been solved, and how many steps have been taken on a whole program.
-        algorithm: The last solver that ran.
-        first_units: Guessed from the model alone. Later ones follow a solver's point, and so share its errors.
-    """
-
-    def __init__(
-        self, rest: Rest, subproblem: Subproblem, solver: Solver | None, settings: Settings, deadline: float
-    ) -> None:
-        self.rest, self.subproblem, self.solver, self.settings = rest, subproblem, solver, settings
-        self.deadline, self.accuracy = deadline, max(settings.tol, ACCURACY)
-        self.rounds, self.algorithm = 0, ""
-        self.first_units: Units | None = None
-
-    @property
-    def time_left(self) -> float:
-        return max(self.deadline - time.perf_counter(), 0.0)
-
-    @property
-    def is_out_of_limits(self) -> bool:
-        """Even ``max_iters=0`` gets a round, since there is no point to return before one."""
-        too_many = self.settings.max_iters is not None and self.rounds >= self.settings.max_iters
-        return self.rounds > 0 and (too_many or not self.time_left)
-
-    def units_around(self, program: Program, term_sizes: Array) -> Units:
-        known = np.zeros(len(program.cost))
-        known[self.rest.term_columns], known[self.rest.whole_columns] = term_sizes, 1
-        return Units.guess(program, known)
-
-    def certifier(self, program: Program, accuracy: float) -> Certifier:
-        return Certifier(program, self.subproblem, self.rest.term_columns, accuracy)
-
-
 class Evidence:
     """About one continuous program. The point and the bound that prove an optimum may come from different rounds.
 
     Attributes:
+        of_optima: Tests its points and its duals.
         doubt: Why nothing is proven yet.
     """
 
@@ -118,11 +44,19 @@ class Evidence:
         # An unbounded model is solved again without its objective, for a point. A null may also have erased the cost.
         self._has_objective = bool(program.cost.any() or not whole.rest.program.cost.any())
         self._first_units = whole.first_units = whole.first_units or units
-        self.certifier = whole.certifier(program, whole.accuracy)
+        self.of_optima = whole.certifier(program, whole.accuracy)
         self._feasible: tuple[Point, Score] | None = None
         self._bound: tuple[Bound, float] | None = None  # with the objective's unit in its solve
         self._gap = np.inf
         self.doubt: str | Score = "no solver made any progress"
+
+    @cached_property
+    def of_contradictions(self) -> Certifier:
+        return self._whole.certifier(self._program.without_objective(), RAY_ACCURACY)
+
+    @cached_property
+    def of_rays(self) -> Certifier:
+        return self._whole.certifier(self._program, RAY_ACCURACY)
 
     def take_point(self, point: Point) -> bool:
         """Keeps `point` if it is feasible in the user's own model; returns whether it is."""
@@ -147,18 +81,13 @@ class Evidence:
         if self._has_unseen_errors(bound, point.x, UNSEEN * max(self._first_units.objective, score.terms)):
             self.doubt = "its duals are too large to prove anything, as they are where the limits leave no interior"
             return None
-        gap = abs(score.value - bound.value) + self.certifier.uncertainty(bound, point.x, point.visit.attained)
+        gap = abs(score.value - bound.value) + self.of_optima.uncertainty(bound, point.x, point.visit.attained)
         gap = max(gap - ROUNDING * abs(score.value), 0)
         size, tol = self._size_of_objective(score), self._whole.settings.tol
         if gap > tol * size:
-            of_terms = largest_product(bound.term_duals, point.visit.attained)
-            sensitivity = max(self._whole.rest.sensitivity(score, bound.z), of_terms)
-            if sensitivity > REAL_DUAL * objective_unit:
-                # A matrix inequality with no interior has no finite dual, and then any gap would pass.
-                most = MOST_WIDENING * size if any(self._program.cones.matrices()) else np.inf
-                size = np.clip(CANCELLATION * sensitivity, size, most)
+            size = self._widened_by_binding_terms(size, point, score, bound, objective_unit)
         gap_before, self._gap = self._gap, gap
-        allowance = self._whole.accuracy * size + self.certifier.rounding_of_idle_logarithms(bound, point.x)
+        allowance = self._whole.accuracy * size + self.of_optima.rounding_of_idle_logarithms(bound, point.x)
         if not (gap <= tol * size or gap_before / 2 <= gap <= allowance):
             self.doubt = f"its value and the bound that the duals prove are still {gap:.1e} apart"
             return None
@@ -171,7 +100,7 @@ class Evidence:
         program = self._program if with_objective else self._program.without_objective()
         errors = errors_in_faint_directions(program, bound.z, self._whole.accuracy)
         beside_nulls = self._whole.rest.loss_beside_nulls(bound.z, with_objective=with_objective)
-        return worst_loss(errors, lambda: self.certifier.ranges) + beside_nulls
+        return worst_loss(errors, lambda: self.of_optima.ranges) + beside_nulls
 
     def _size_of_objective(self, score: Score) -> float:
         size, guess = max(score.size, CANCELLATION * score.terms), self._first_units.objective
@@ -180,6 +109,16 @@ class Evidence:
         is_zero = score.size <= MOST_WIDENING * self._whole.accuracy * score.terms
         return min(size, MOST_WIDENING * (guess if is_zero else score.size))
 
+    def _widened_by_binding_terms(self, size: float, point: Point, score: Score, bound: Bound, unit: float) -> float:
+        """Large terms that cancel in a binding constraint blur the objective as its own would."""
+        of_terms = largest_product(bound.term_duals, point.visit.attained)
+        sensitivity = max(self._whole.rest.sensitivity(score, bound.z), of_terms)
+        if sensitivity <= REAL_DUAL * unit:
+            return size
+        # A matrix inequality with no interior has no finite dual, and then any gap would pass.
+        most = MOST_WIDENING * size if any(self._program.cones.matrices()) else np.inf
+        return float(np.clip(CANCELLATION * sensitivity, size, most))
+
     def _has_unseen_errors(self, bound: Bound, x: Array, allowance: float) -> bool:
         """The gap weighs each column's error by x. But huge duals can hold a column at zero by their errors alone.
 
@@ -187,23 +126,27 @@ class Evidence:
         """
         if not any(self._program.cones.matrices()):
             return False
-        errors = np.abs(bound.residual) + NULL_ROUNDING * self.certifier.dual_sizes(bound.z)
+        errors = np.abs(bound.residual) + NULL_ROUNDING * self.of_optima.dual_sizes(bound.z)
         units = self._first_units.columns
         is_doubtful = (errors * units > allowance) & (np.abs(x) <= SMALL * units)
         if not is_doubtful.any():
             return False
-        lowest, highest = self.certifier.ranges  # such as those of a cell that is switched off
+        lowest, highest = self.of_optima.ranges  # such as those of a cell that is switched off
         return bool(np.any(errors[is_doubtful] * (highest - lowest)[is_doubtful] > allowance))
 
-    def proves_infeasible(self, farkas: Bound, sizes: Array) -> bool:
-        """With no objective the optimum is 0, so a positive bound is a contradiction. Columns have these `sizes`."""
+    def contradiction(self, farkas: Bound | None, units: Units, x: Array | float = 0.0) -> Verdict | None:
+        """With no objective the optimum is 0, so a positive bound proves that there is no point. x is the nearest."""
+        if farkas is None:
+            return None
         rounding = NOISE * np.abs(farkas.z) @ np.abs(self._program.b)
         rounding += NULL_ROUNDING * np.abs(farkas.z) @ (abs(self._program.A) @ self._first_units.columns)
-        margin = farkas.value - np.abs(farkas.residual) @ sizes - rounding
-        if margin > 0 and self._loss_in_faint_directions(farkas, with_objective=False) >= margin:
+        margin = farkas.value - np.abs(farkas.residual) @ np.maximum(np.abs(x), units.columns) - rounding
+        if not margin > 0:
+            return None
+        if self._loss_in_faint_directions(farkas, with_objective=False) >= margin:
             self.doubt = NEARLY_PARALLEL
-            return False
-        return bool(margin > 0)
+            return None
+        return Verdict(cp.INFEASIBLE, units)
 
     def unproven(self, status: str, units: Units, latest: Point | None) -> Verdict:
         """With the best feasible point, or else the `latest`; and the reason why it proves nothing."""

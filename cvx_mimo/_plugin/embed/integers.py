@@ -11,7 +11,7 @@ from cvx_mimo._conic.product import Sparse
 from cvx_mimo._conic.program import Program
 from cvx_mimo._conic.units import Units
 from cvx_mimo._core.arrays import Array
-from cvx_mimo._plugin.embed.evidence import Decomposition, Verdict
+from cvx_mimo._plugin.embed.decomposition import Decomposition, Verdict
 from cvx_mimo._plugin.embed.master import Master
 from cvx_mimo._plugin.embed.solvers import Solver
 from cvx_mimo._plugin.embed.starts import solve_continuous

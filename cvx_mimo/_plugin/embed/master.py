@@ -30,6 +30,10 @@ class Proposal(NamedTuple):
     scaled_duals: Array
     violation: float | None
 
+    @property
+    def has_point(self) -> bool:
+        return self.violation is None
+
 
 class Master:
     """The program of one round.

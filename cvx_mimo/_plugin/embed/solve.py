@@ -11,7 +11,7 @@ from cvx_mimo._core.certificate import FINEST_TOL
 from cvx_mimo._core.solution import Settings
 from cvx_mimo._plugin.embed.capacities import Capacities
 from cvx_mimo._plugin.embed.certificate import Bound
-from cvx_mimo._plugin.embed.evidence import Decomposition, Verdict
+from cvx_mimo._plugin.embed.decomposition import Decomposition, Verdict
 from cvx_mimo._plugin.embed.integers import Search
 from cvx_mimo._plugin.embed.parts import Parts
 from cvx_mimo._plugin.embed.region import Region

@@ -11,7 +11,7 @@ from cvx_mimo._conic.ranges import implied_ranges
 from cvx_mimo._conic.slow_growth import without_outgrown_limits
 from cvx_mimo._conic.units import Units
 from cvx_mimo._core.arrays import Array
-from cvx_mimo._plugin.embed.evidence import Decomposition, Verdict
+from cvx_mimo._plugin.embed.decomposition import Decomposition, Verdict
 from cvx_mimo._plugin.embed.rounds import Rounds
 from cvx_mimo._plugin.embed.solvers import INTERIOR_POINT, Solver
 from cvx_mimo._plugin.embed.whole_program import WholeProgram

@@ -1,7 +1,6 @@
 """Follows the interior-point method on a program that holds no capacity term, until one of its iterates is a proof."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
@@ -11,8 +10,8 @@ from cvx_mimo._conic.method import Iterate
 from cvx_mimo._conic.program import Program
 from cvx_mimo._conic.units import Scaled, Units
 from cvx_mimo._core.arrays import Array
-from cvx_mimo._plugin.embed.certificate import RAY_ACCURACY, Certifier
-from cvx_mimo._plugin.embed.evidence import CANCELLATION, NEGLIGIBLE, Decomposition, Evidence, Point, Verdict
+from cvx_mimo._plugin.embed.decomposition import Decomposition, Point, Verdict
+from cvx_mimo._plugin.embed.evidence import CANCELLATION, NEGLIGIBLE, Evidence
 from cvx_mimo._plugin.embed.subproblem import Visit
 
 NO_TERMS = Visit(np.zeros(0), False, [])
@@ -56,7 +55,7 @@ class WholeProgram:
             return verdict
         x, z = self._scaled.point(iterate.x / iterate.tau), self._scaled.duals(iterate.z / iterate.tau)
         objective = float(np.abs(self._program.cost * x).max())
-        self.units = self.units.at(x, self._evidence.certifier.dual_sizes(z), objective)._replace(centre=0 * x)
+        self.units = self.units.at(x, self._evidence.of_optima.dual_sizes(z), objective)._replace(centre=0 * x)
         verdict = self._evidence.unproven(status, self.units, Point(x, NO_TERMS, self._fixed))
         return verdict._replace(direction=self._direction)
 
@@ -73,13 +72,13 @@ class WholeProgram:
 
     def _judged(self, iterate: Iterate) -> Verdict | None:
         evidence, scaled, tau = self._evidence, self._scaled, iterate.tau
-        x = evidence.certifier.feasible(scaled.point(iterate.x / tau), np.abs(iterate.x) / tau)
+        x = evidence.of_optima.feasible(scaled.point(iterate.x / tau), np.abs(iterate.x) / tau)
         if x is None:
             evidence.doubt = "the solver's point breaks a constraint"
         if x is None or not evidence.take_point(Point(x, NO_TERMS, self._fixed)):
             return None
         z = iterate.z / tau * self._program.cost.any()
-        bound, _ = evidence.certifier.bound(scaled.duals(z), np.abs(z), x, NEGLIGIBLE * self.units.objective)
+        bound, _ = evidence.of_optima.bound(scaled.duals(z), np.abs(z), x, NEGLIGIBLE * self.units.objective)
         if bound is None:
             evidence.doubt = "the solver's duals do not prove a bound"
             return None
@@ -93,30 +92,21 @@ class WholeProgram:
         return _either_way(self._judged_as_contradiction, iterate, 1, 0)
 
     def _judged_as_contradiction(self, iterate: Iterate) -> Verdict | None:
-        z, sizes = iterate.z / np.abs(iterate.z).max(), self.units.columns
-        bound, _ = self._farkas.bound(self._scaled.duals(z), np.abs(z), 0 * sizes, 0.0)
-        is_proven = bound is not None and self._evidence.proves_infeasible(bound, sizes)
-        return Verdict(cp.INFEASIBLE, self.units) if is_proven else None
+        z, origin = iterate.z / np.abs(iterate.z).max(), np.zeros(len(iterate.x))
+        bound, _ = self._evidence.of_contradictions.bound(self._scaled.duals(z), np.abs(z), origin, 0.0)
+        return self._evidence.contradiction(bound, self.units)
 
     def _ray(self, iterate: Iterate) -> Verdict | None:
         is_far = np.abs(iterate.x).max() > FAR * iterate.tau
         return _either_way(self._judged_as_ray, iterate, 0, 1) if is_far else None
 
     def _judged_as_ray(self, iterate: Iterate) -> Verdict | None:
-        largest = np.abs(iterate.x).max()
-        direction = self._rays.recession(self._scaled.point(iterate.x / largest), np.abs(iterate.x) < LAGGING * largest)
+        largest, rays = np.abs(iterate.x).max(), self._evidence.of_rays
+        direction = rays.recession(self._scaled.point(iterate.x / largest), np.abs(iterate.x) < LAGGING * largest)
         if direction is None:
             return None
         self._direction = direction
-        return Verdict(cp.UNBOUNDED, self.units) if self._rays.slope(direction) < -self._whole.accuracy else None
-
-    @cached_property
-    def _farkas(self) -> Certifier:
-        return self._whole.certifier(self._program.without_objective(), RAY_ACCURACY)
-
-    @cached_property
-    def _rays(self) -> Certifier:
-        return self._whole.certifier(self._program, RAY_ACCURACY)
+        return Verdict(cp.UNBOUNDED, self.units) if rays.slope(direction) < -self._whole.accuracy else None
 
     def _print(self, iterate: Iterate) -> None:
         x = self._scaled.point(iterate.x / iterate.tau)
