@@ -1,11 +1,14 @@
-"""Stores what a release returns and writes. With that release installed: python tests/released/record.py COMMIT"""
+"""Stores what a release returns, writes and shows. With it installed: python tests/released/record.py COMMIT
+
+Under each further version of CVXPY that the tests run on, the same command adds only the pickled models.
+"""
 
 import contextlib
-import inspect
 import io
 import json
 import pickle
 import re
+import subprocess
 import sys
 from pathlib import Path
 
@@ -31,6 +34,29 @@ def larger_model():
     return cp.Problem(cp.Maximize(cell.rate + cm.sum_capacity(H[1], p[1])), [cp.sum(p) <= 4, *cell.constraints])
 
 
+def model_of_a_region():
+    power = cp.Parameter(nonneg=True, value=4.0)
+    cell = cm.RateRegion(H[0], power, user_power=2.0)
+    prob = cp.Problem(cp.Maximize(cp.sum(cp.log(cell.rates))), cell.constraints)
+    prob.solve(method="cgp")
+    return cp.Problem(prob.objective, prob.constraints)
+
+
+def model_with_parameters():
+    cell = cm.SumPowerMAC(H[0], 4.0, weights=cp.Parameter(3, nonneg=True, value=np.arange(1.0, 4)))
+    return cp.Problem(cp.Maximize(cell.rate), [*cell.constraints, cp.real(cp.trace(cell.Q[0])) <= 1])
+
+
+def by_hand(limits):
+    """The result of a link on two tones, under these limits on its covariances."""
+    Q = [cp.Variable((3, 3), hermitian=True) for _ in H]
+    rate = sum(cp.log_det(np.eye(2) + h @ q @ h.conj().T) for h, q in zip(H[:, 0], Q, strict=True))
+    prob = cp.Problem(cp.Maximize(rate), [*limits(Q), *(q >> 0 for q in Q)])
+    prob.solve(method="cgp")
+    return prob.solver_stats.extra_stats
+
+
+MODELS = {"model": larger_model, "region-model": model_of_a_region, "parametric-model": model_with_parameters}
 CALLS = {
     "result": lambda: cm.solve(H[0], 4.0, noise_cov=NOISE_COV, history=True),
     "unequal": lambda: cm.solve([H[0, 0].real, H[0, 1, :1].real], 4.0, noise=[1, 2], weights=[2, 1]),
@@ -48,12 +74,25 @@ CALLS = {
     "region": lambda: cm.capacity_region(H[0, :2], 4.0, points=5),
     "report": lambda: cm.validate(cm.SumPowerMAC(H[0], 4.0), solvers=["CLARABEL"]),
     "problem": solved_problem,
+    "batch_of_tones": lambda: cm.solve_batch(H[None], [1.0, 4.0], weights=[[3, 1, 2], [1, 2, 3]], tones=True),
+    "batch_of_none": lambda: cm.solve_batch(H[0], 4.0),
+    "batch_link": lambda: cm.solve_batch(H, 4.0, weights=[1, 3, 2]).downlink(),
+    "schedule": lambda: cm.fair_rates(H, 4.0, alpha=np.inf, tones=True),
+    "targets": lambda: cm.min_power(H[0], rates=[0.5, 1, 1.5], user_power=50.0),
+    "uplink": lambda: cm.solve_uplink([H[0, 0].T, H[0, 1, :1].T], 2.0, weights=[1, 2]),
+    "uplink_of_tones": lambda: cm.solve_uplink(H.mT, 2.0, tones=True),
+    "wmmse": lambda: cm.wmmse(H, 4.0),
+    "tones_by_hand": lambda: by_hand(lambda Q: [cp.real(cp.trace(sum(Q))) <= 4]),
 }
+OPENED_ONLY = {"limits_by_hand": lambda: by_hand(lambda Q: [cp.real(cp.diag(sum(Q))) <= 1])}
+"""A later release may answer these with another kind of result."""
+
 NUMBERS = (
     "value", "bits", "upper_bound", "marginal", "power", "rates", "spent", "Q", "gradient", "covariances",
-    "prices", "weights", "order", "interval", "agrees",
+    "prices", "weights", "order", "interval", "agrees", "orders", "shares", "lower_bound",
 )  # fmt: skip
 AXES = "--axes", "draw user rx tx"
+EXAMPLE = re.compile(r"```python\n(.*?)```", re.DOTALL)
 OUT_FILES = ("out.npz", "out.mat", "out.csv")
 
 
@@ -78,42 +117,41 @@ def numbers(thing):
     return found
 
 
-def surface():
-    """The public names with their parameters, the fields of what they return, and the command's flags."""
-    public = {name: getattr(cm, name) for name in cm.__all__}
-    public |= {f"plots.{name}": getattr(cm.plots, name) for name in cm.plots.__all__}
-    parameters = {
-        name: [[p.name, p.kind.name, repr(p.default)] for p in inspect.signature(thing).parameters.values()]
-        for name, thing in public.items()
-        if inspect.isfunction(thing) or thing is cm.SumPowerMAC
-    }
-    fields = {
-        name: [field for field in dir(call()) if not field.startswith("_") and field != "of"]
-        for name, call in CALLS.items()
-        if name != "problem"  # most of its fields are CVXPY's
-    }
-    flags = {
-        verb: sorted(set(re.findall(r"(?m)^  (--[a-z-]+)", run(verb, "--help"))))
-        for verb in ("inspect", "solve", "sweep")
-    }
-    return {"names": list(public), "parameters": parameters, "fields": fields, "flags": flags}
+def record_manual(folder, commit):
+    """The Python examples of each page, as one script."""
+
+    def git(*words):
+        return subprocess.check_output(["git", "-C", folder, *words], text=True, encoding="utf-8")
+
+    pages = ["README.md", *git("ls-tree", "--full-tree", "--name-only", commit, "docs/").split()]
+    examples = {page: EXAMPLE.findall(git("show", f"{commit}:{page}")) for page in pages if page.endswith(".md")}
+    scripts = {page: "\n".join(blocks) for page, blocks in examples.items() if blocks}
+    (folder / "manual.json").write_text(json.dumps(scripts, indent=1) + "\n")
+
+
+def record_models(folder):
+    for name, model in MODELS.items():
+        with contextlib.suppress(AttributeError, TypeError):  # an early release lacks some
+            (folder / f"{name}-cvxpy-{cp.__version__}.pickle").write_bytes(pickle.dumps(model()))
 
 
 def record(folder):
     folder.mkdir()
-    things = {name: call() for name, call in CALLS.items()}
+    things = {name: call() for name, call in (CALLS | OPENED_ONLY).items()}
     for name, thing in things.items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(thing))
     expected = {name: numbers(thing) for name, thing in things.items()}
     (folder / "numbers.json").write_text(json.dumps(expected) + "\n")
-    (folder / "surface.json").write_text(json.dumps(surface()) + "\n")
     # Pickled once its fields have been read, a result holds them too.
     (folder / "read_before.pickle").write_bytes(pickle.dumps({n: x for n, x in things.items() if n != "problem"}))
-    (folder / f"model-cvxpy-{cp.__version__}.pickle").write_bytes(pickle.dumps(larger_model()))
     np.savez(folder / "channels.npz", H=H)
     for name in OUT_FILES:
         run("solve", folder / "channels.npz", *AXES, "--power", 4, "--out", folder / name)
+    record_manual(folder, folder.name)
 
 
 if __name__ == "__main__":
-    record(Path(__file__).parent / sys.argv[1])
+    release = Path(__file__).parent / sys.argv[1]
+    if not release.exists():
+        record(release)
+    record_models(release)
