@@ -2,7 +2,7 @@
 
 from cvx_mimo import _plugin, _released, plots
 from cvx_mimo._api.base_station import LimitedLink, solve_downlink
-from cvx_mimo._api.batch import Batch, solve_batch
+from cvx_mimo._api.batches import solve_batch
 from cvx_mimo._api.fading import rayleigh
 from cvx_mimo._api.fairness import fair_rates
 from cvx_mimo._api.least_power import min_power
@@ -10,12 +10,11 @@ from cvx_mimo._api.linear import LocalLink, downlink_rates, rzf, wmmse, zero_for
 from cvx_mimo._api.link import Link
 from cvx_mimo._api.model_result import ModelResult
 from cvx_mimo._api.region import Region, capacity_region
-from cvx_mimo._api.result import Result
+from cvx_mimo._api.result import Batch, Result
 from cvx_mimo._api.schedule import Schedule
 from cvx_mimo._api.solve import solve, solve_tones
 from cvx_mimo._api.uncertified import UncertifiedWarning
 from cvx_mimo._api.uplink import Uplink, solve_uplink
-from cvx_mimo._api.wideband import WidebandResult
 from cvx_mimo._io.loading import load_channels
 from cvx_mimo._plugin.capacity_atom import sum_capacity
 from cvx_mimo._plugin.errors import StructureError
@@ -44,7 +43,6 @@ __all__ = [
     "SumPowerMAC",
     "UncertifiedWarning",
     "Uplink",
-    "WidebandResult",
     "capacity_region",
     "cgp",
     "downlink_rates",

@@ -9,9 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvx_mimo._api.batch import Batch
 from cvx_mimo._api.region import Region
-from cvx_mimo._api.result import Result
+from cvx_mimo._api.result import Batch, Result
 from cvx_mimo._api.schedule import Schedule
 from cvx_mimo._api.uplink import Uplink
 from cvx_mimo._core.statistics import mean_and_margin

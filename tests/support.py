@@ -4,20 +4,27 @@ import os
 import subprocess
 import sys
 import textwrap
+import warnings
 
 import cvxpy as cp
 import numpy as np
 from pytest import approx
 from reference import dagger, interval
 
+import cvx_mimo as cm
 from cvx_mimo._plugin.compat import COMPLEX_PSD_DUAL
 
 
 def assert_honest(result, H, power, **problem):
-    """Whatever the status: Q is feasible, the value attained and the bound finite. Returns the judge's interval."""
+    """Whatever the status: Q is feasible, the value attained and the bound true. Returns the judge's interval."""
     value, bound = interval(H, result.Q, power, **problem)
     assert result.value == approx(value, rel=1e-10, abs=0)
     assert value * (1 - 1e-12) <= result.upper_bound < np.inf
+    if result.upper_bound < bound:  # the judge's own bound does not vouch for it, so a better point must not pass it
+        with warnings.catch_warnings(action="ignore", category=cm.UncertifiedWarning):
+            solve = cm.solve_tones if np.ndim(H[0]) == 3 else cm.solve
+            best = solve(H, power, **problem, tol=1e-12, max_iters=100)
+        assert interval(H, best.Q, power, **problem)[0] * (1 - 1e-12) <= result.upper_bound
     return value, bound
 
 

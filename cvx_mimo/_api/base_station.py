@@ -5,43 +5,36 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+import numpy as np
 from numpy.typing import ArrayLike
 
+from cvx_mimo._api.answer import Certified
 from cvx_mimo._api.hints import PerUser
 from cvx_mimo._api.link import Link, link_fields
 from cvx_mimo._api.uncertified import warn_uncertified
 from cvx_mimo._core.arrays import Array, frozen
-from cvx_mimo._core.solution import Status
+from cvx_mimo._core.duality import received_rates
 from cvx_mimo._inputs.channels import read_channels
-from cvx_mimo._inputs.limits import read_limits
+from cvx_mimo._inputs.limits import read_linear
 from cvx_mimo._inputs.numbers import count
-from cvx_mimo._inputs.problem import read_problem, read_settings
-from cvx_mimo._solvers import price_search
+from cvx_mimo._inputs.problems import read_settings, shaped_problem
 from cvx_mimo._solvers.router import solve_problem
+from cvx_mimo.stored import stored_as
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class LimitedLink(Link):
+@stored_as("LimitedLink")
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class LimitedLink(Certified, Link):
     """A `Link` that keeps every limit, and its proof: ``value <= optimum <= upper_bound``, whatever the status.
 
     Attributes:
-        status: As for a `Result`.
         upper_bound: The capacity under the one limit ``Σ price · tr(A Γ) <= Σ price · b``.
         prices: d value / d b for the power, each antenna and each of `limits`, in that order; infinite where b is
             zero. If nothing at all can be earned, they are merely positive, which proves the bound too.
         iterations: The inner solves.
-        algorithm: What ran.
     """
 
-    status: Status
-    upper_bound: float
     prices: Array
-    iterations: int
-    algorithm: str = price_search.NAME
-
-    def __repr__(self) -> str:
-        gap = self.upper_bound - self.value
-        return f"Link({self.status}, value={self.value:.9g} nats ({self.bits:.6g} bits), gap={gap:.1e})"
 
 
 def solve_downlink(
@@ -90,12 +83,20 @@ def solve_downlink(
         >>> link.status, round(float(np.exp(link.value)), 4)
         ('optimal', 10.0)
     """
-    problem = read_problem(read_channels(H, noise, noise_cov, toned=tones), 0.0, weights)
-    given = read_limits(problem.H.shape[3], power, antenna_power, limits)
+    channels = read_channels(H, noise, noise_cov, toned=tones)
+    linear = read_linear(channels.H.shape[-1], antenna_power, limits, has_total=power is not None)
+    problem = shaped_problem(channels, power, weights, None, linear, many=False)
     max_iters = None if max_iters is None else count(max_iters, "max_iters", least=1)
     settings = read_settings(None, tol=tol, max_iters=max_iters, time_limit=time_limit, verbose=verbose)
-    found = price_search.solve(problem, given, settings, solve_problem)
+    found = solve_problem(problem, settings)
     if found.status != "optimal":
         warn_uncertified("solve_downlink", found.status)
-    link = link_fields(problem, found.W, found.rates, problem.default_order)
-    return LimitedLink(*link, found.status, found.upper_bound, frozen(found.prices), found.solves)
+    W, order = np.asarray(found.precoders), problem.default_order
+    return LimitedLink(
+        **link_fields(problem, W, received_rates(problem.H, W, order), order),
+        upper_bound=found.upper_bound,
+        status=found.status,
+        iterations=found.iterations,
+        algorithm=found.algorithm,
+        prices=frozen(np.append([found.marginal] * (power is not None), np.asarray(found.prices))),
+    )

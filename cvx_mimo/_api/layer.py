@@ -5,12 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from cvx_mimo._api.batch import solve_stack
+from cvx_mimo._api.batches import solve_all
+from cvx_mimo._api.draws import Pool
+from cvx_mimo._api.result import batch_of
 from cvx_mimo._api.uncertified import Caller
 from cvx_mimo._core.arrays import Array
-from cvx_mimo._core.solution import Settings
-from cvx_mimo._inputs.batches import read_stack
+from cvx_mimo._core.solutions import Settings
+from cvx_mimo._inputs.channels import read_channels
 from cvx_mimo._inputs.numbers import numeric
+from cvx_mimo._inputs.problems import shaped_problem
 
 TOL = 1e-10  # finite differences of the value, as in a gradient check, need its last digits
 PROMISED_TOL = 1e-8
@@ -46,7 +49,8 @@ def value_and_slopes(
     Returns the value; and, if wanted, its slopes in the channels, the power, the noise and any weights.
     """
     H, noise = numeric(H, "H"), numeric(noise, "noise", real=True)
-    batch, _ = solve_stack(read_stack(H, power, noise, weights=weights), Settings(tol=TOL), keep_Q=wants_slopes)
+    problems = shaped_problem(read_channels(H, noise, many=True), power, weights, None, None, many=True)
+    batch = batch_of(solve_all(problems, Settings(tol=TOL), wants_slopes, Pool()))
     if uncertified := np.count_nonzero(batch.upper_bound - batch.value > PROMISED_TOL * batch.value):
         caller.warn(f"the capacity of {uncertified} of {batch.value.size} draws is not proven to {PROMISED_TOL:g}")
     if not wants_slopes:

@@ -12,7 +12,7 @@ from cvx_mimo._api.schedule import Schedule, schedule_of
 from cvx_mimo._api.uncertified import warn_uncertified
 from cvx_mimo._inputs.channels import read_channels
 from cvx_mimo._inputs.numbers import scalar
-from cvx_mimo._inputs.problem import read_demands, read_problem, read_settings
+from cvx_mimo._inputs.problems import read_demands, read_problem, read_settings
 from cvx_mimo._inputs.uplink import refuse_noise_at_the_users
 from cvx_mimo._solvers import least_power
 from cvx_mimo._solvers.sharing import targets

@@ -10,25 +10,28 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cvx_mimo._api.answer import shaped, shaped_or_plain
 from cvx_mimo._api.hints import PerUser
-from cvx_mimo._api.link import Link
+from cvx_mimo._api.link import Link, link_fields
 from cvx_mimo._api.uncertified import warn_of_unfinished
-from cvx_mimo._core.arrays import Array, frozen, is_nonzero
+from cvx_mimo._core.arrays import Array, index_of, is_nonzero
 from cvx_mimo._core.duality import received_rates
 from cvx_mimo._core.monitor import Monitor
-from cvx_mimo._inputs.draws import Draws, read_draws
+from cvx_mimo._core.problems import Problem
 from cvx_mimo._inputs.numbers import read_orders
 from cvx_mimo._inputs.precoders import for_each_draw, read_precoders
-from cvx_mimo._inputs.problem import read_settings
+from cvx_mimo._inputs.problems import read_draws, read_settings
 from cvx_mimo._memory import require_memory
 from cvx_mimo._precoding.regularised import regularised_zero_forcing
 from cvx_mimo._precoding.selection import greedy_zero_forcing
 from cvx_mimo._precoding.small import spending
 from cvx_mimo._precoding.wmmse import wmmse_from
 from cvx_mimo._precoding.zero_forcing import WORKING_COPIES, block_diagonalisation
+from cvx_mimo.stored import stored_as
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@stored_as("LocalLink")
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class LocalLink(Link):
     """A linear `Link` at a local optimum. Nothing proves that no other linear precoder does better.
 
@@ -40,10 +43,10 @@ class LocalLink(Link):
     status: str | Array
     iterations: int | Array
 
-    def __repr__(self) -> str:
+    def _facts(self) -> list[str]:
         converged = np.equal(self.status, "converged")
-        ending = f"{converged.sum()} of {converged.size} converged" if converged.ndim else self.status
-        return f"Local{super().__repr__()[:-1]}, {ending}, a local optimum)"
+        ending = f"{converged.sum()} of {converged.size} converged" if converged.ndim else str(self.status)
+        return [*super()._facts(), ending, "a local optimum"]
 
 
 def zero_forcing(
@@ -85,7 +88,7 @@ def zero_forcing(
     for part in _parts(draws):
         W = greedy_zero_forcing(part.H, part.power, part.weights) if select else _nulling_all(draws, part)
         designs.put(part, W, received_rates(part.H, W, None))
-    return Link(*designs.link_fields())
+    return Link(**designs.link_fields())
 
 
 def rzf(H: PerUser, power: ArrayLike, *, noise: ArrayLike = 1.0, noise_cov: PerUser | None = None) -> Link:
@@ -109,9 +112,9 @@ def rzf(H: PerUser, power: ArrayLike, *, noise: ArrayLike = 1.0, noise_cov: PerU
     draws = read_draws(H, power, noise, noise_cov)
     designs = _Designs(draws)
     for part in _parts(draws):
-        W = regularised_zero_forcing(part.H, part.power, draws.antennas)
+        W = regularised_zero_forcing(part.H, part.power, sum(draws.channels.rx))
         designs.put(part, W, received_rates(part.H, W, None))
-    return Link(*designs.link_fields())
+    return Link(**designs.link_fields())
 
 
 def wmmse(
@@ -158,15 +161,16 @@ def wmmse(
     monitor = Monitor(settings, "wmmse, nats", columns=("mean value", "still climbing"))
     for part in _parts(draws):
         if given is None:
-            regularised = regularised_zero_forcing(part.H, part.power, draws.antennas)
+            regularised = regularised_zero_forcing(part.H, part.power, sum(draws.channels.rx))
             starts = [regularised, greedy_zero_forcing(part.H, part.power, part.weights)]
         else:
             starts = [spending(given[part.place].astype(np.result_type(given, part.H)), part.power)]
         found = wmmse_from(starts, part.H, part.power, part.weights, settings.tol, monitor)
         designs.put(part, found.W, found.rates)
         iterations[part.place], status[part.place] = found.iterations, found.status
-    warn_of_unfinished("wmmse", status[status != "converged"], designs.count)
-    return LocalLink(*designs.link_fields(), designs.shaped(status.astype(str)), designs.shaped(iterations))
+    status, iterations = (shaped_or_plain(each, draws.shape) for each in (status, iterations))
+    warn_of_unfinished("wmmse", status)
+    return LocalLink(**designs.link_fields(), status=status, iterations=iterations)
 
 
 def downlink_rates(
@@ -203,9 +207,13 @@ def downlink_rates(
         array([1.2, 5. ])
     """
     draws = read_draws(H, 0.0, noise, noise_cov)
-    users, _, tx = draws.stack.H.shape[-3:]
+    users, _, tx = draws.H.shape[-3:]
     W = read_precoders(precoders, "precoders", users, tx)
-    draws = draws.broadcast_to(W.shape[:-3], "precoders")
+    try:
+        shape = np.broadcast_shapes(draws.shape, W.shape[:-3])
+    except ValueError:
+        raise ValueError(f"precoders has the leading axes {W.shape[:-3]}, but H has {draws.shape}") from None
+    draws = draws.with_power(np.zeros(shape))  # type: ignore[arg-type]
     W = for_each_draw(W, "precoders", draws.shape, 3)
     orders = None if order is None else for_each_draw(read_orders(order, users), "order", draws.shape, 1)
     rates = np.empty((len(W), users))
@@ -223,50 +231,48 @@ class _Part(NamedTuple):
     weights: Array
 
 
-def _parts(draws: Draws) -> Iterator[_Part]:
-    for place, part in draws.stack.parts():
-        H = part.whitened_tones()
-        yield _Part(place, H, part.power, np.ones(H.shape[:2]) if part.weights is None else part.weights)
+def _parts(draws: Problem) -> Iterator[_Part]:
+    for place, part in draws.parts():
+        H = part.channels.all_tones
+        weights = np.broadcast_to(1.0 if part.weights is None else part.weights, H.shape[:2])
+        yield _Part(place, H, np.ravel(part.power), weights)
 
 
 class _Designs:
     """The precoders and the rates of all draws, filled in a part at a time."""
 
-    def __init__(self, draws: Draws, *, is_complex: bool = False) -> None:
-        self._shape, self.count = draws.shape, math.prod(draws.shape)
-        users, rx, tx = draws.stack.H.shape[-3:]
-        copies = self.count + WORKING_COPIES * min(self.count, draws.stack.part_size)
+    def __init__(self, draws: Problem, *, is_complex: bool = False) -> None:
+        self._draws, self.count = draws, math.prod(draws.shape)
+        users, rx, tx = draws.H.shape[-3:]
+        copies = self.count + WORKING_COPIES * min(self.count, draws.part_size)
         what = f"designing precoders for H of shape {(*draws.shape, users, rx, tx)}"
         require_memory(16 * copies * users * rx * tx, what, "use fewer antennas or users, or fewer draws at a time")
-        self._W: Array = np.empty((self.count, users, tx, rx), complex if is_complex else draws.stack.dtype)
-        self._rates, self._values = np.empty((self.count, users)), np.empty(self.count)
+        self._W: Array = np.empty((self.count, users, tx, rx), complex if is_complex else draws.channels.dtype)
+        self._rates = np.empty((self.count, users))
 
     def put(self, part: _Part, W: Array, rates: Array) -> None:
         self._W[part.place], self._rates[part.place] = W, rates
-        self._values[part.place] = (rates * part.weights).sum(axis=1)
 
-    def link_fields(self) -> tuple[Any, Any, None, Any]:
-        return self.shaped(self._rates), self.shaped(self._values), None, self.shaped(self._W)
-
-    def shaped(self, flat: Array) -> Any:
-        """With the draws' axes. A single draw's number is a plain one."""
-        array = flat.reshape(self._shape + flat.shape[1:])
-        return frozen(array) if array.ndim else array.item()
+    def link_fields(self) -> dict[str, Any]:
+        W, rates = (shaped(each[:, None], self._draws.shape) for each in (self._W, self._rates))
+        return link_fields(self._draws, W, rates, None)
 
 
-def _nulling_all(draws: Draws, part: _Part) -> Array:
+def _nulling_all(draws: Problem, part: _Part) -> Array:
     W, is_separable = block_diagonalisation(part.H, part.power, part.weights)
-    for row in np.flatnonzero(~is_separable & is_nonzero(part.H, (1, 2, 3)))[:1]:
-        index = tuple(map(int, np.unravel_index(part.place.start + row, draws.shape)))
+    is_crowded = ~is_separable & is_nonzero(part.H, (1, 2, 3))
+    if is_crowded.any():
+        index = index_of(part.place.start + is_crowded.argmax(), draws.shape)
         raise ValueError(
             f"zero forcing can separate no user of {f'draw {index}' if index else 'H'}: each channel lies in the span "
-            f'of the others ({draws.antennas} receive antennas in all, tx = {part.H.shape[3]}); pass select="greedy"'
+            f"of the others ({sum(draws.channels.rx)} receive antennas in all, tx = {part.H.shape[3]}); "
+            'pass select="greedy"'
         )
     return W
 
 
-def _read_start(start: Any, draws: Draws) -> Array:
-    users, rx, tx = draws.stack.H.shape[-3:]
+def _read_start(start: Any, draws: Problem) -> Array:
+    users, rx, tx = draws.H.shape[-3:]
     W = for_each_draw(read_precoders(start, "start", users, tx), "start", draws.shape, 3)
     if W.shape[3] > rx:
         raise ValueError(f"start has {W.shape[3]} streams for a user, but users have only rx = {rx} antennas")

@@ -9,28 +9,34 @@ from typing import Any
 
 import numpy as np
 
-from cvx_mimo._api.stored import Stored
+from cvx_mimo._api.answer import Indexed
 from cvx_mimo._core.arrays import Array, frozen, herm, hermitian_part, is_nonzero, squared
-from cvx_mimo._core.problem import Problem
+from cvx_mimo._core.problems import Problem
 from cvx_mimo._memory import require_memory
+from cvx_mimo.stored import stored_as
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Link(Stored):
+@stored_as("Link")
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Link(Indexed):
     """What the base station sends to each user, and the rates in nats that it gives them.
 
-    For a batch, the batch's axes lead every field.
+    For a batch, the batch's axes lead every field, and an index gives one draw's Link.
 
     Attributes:
         rates: Each user's rate, unweighted, evaluated from the precoders; with tones, its total.
         value: The weighted sum of `rates`.
-        order: The dirty-paper encoding order, or None for linear precoding. For a batch, an array ``(..., users)``.
     """
 
     rates: Array
     value: float | Array
-    order: tuple[int, ...] | Array | None
-    _W: Array  # (..., users, tx, streams), with an axis of tones if the caller's channels had one
+    _order: Array | None
+    _precoders: Array  # (..., users, tx, streams), with an axis of tones if the caller's channels had one
+
+    @property
+    def order(self) -> tuple[int, ...] | Array | None:
+        """The dirty-paper encoding order, or None for linear precoding. For a batch, an array ``(..., users)``."""
+        return self._order if self._order is None or self.shape else tuple(self._order.tolist())
 
     @property
     def bits(self) -> float | Array:
@@ -43,36 +49,40 @@ class Link(Stored):
 
         For a batch it is one array ``(..., users, tx, rx)``, with any tones before the users. Unused columns are zero.
         """
-        if isinstance(self.value, np.ndarray):
-            return self._W
-        return trimmed(self._W)
+        return self._precoders if self.shape else trimmed(self._precoders)
 
     @cached_property
     def covariances(self) -> Array:
         """``W @ Wᴴ`` for each user, ``(users, tx, tx)`` in the units of power; tones lead if there are any."""
-        shape = (*self._W.shape[:-1], self._W.shape[-2])
+        W = self._precoders
+        shape = (*W.shape[:-1], W.shape[-2])
         require_memory(16 * math.prod(shape), "every user's covariance", "use the precoders")
-        covariances, served = np.zeros(shape, self._W.dtype), self._W.any(axis=(-2, -1))
-        covariances[served] = hermitian_part(self._W[served] @ herm(self._W[served]))
+        covariances, served = np.zeros(shape, W.dtype), W.any(axis=(-2, -1))
+        covariances[served] = hermitian_part(W[served] @ herm(W[served]))
         return frozen(covariances)
 
     @cached_property
     def sent(self) -> Array:
         """The power that the base station sends to each user, shaped like `rates`; with tones, its total."""
-        by_user = squared(self._W).sum(axis=(-2, -1))
+        by_user = squared(self._precoders).sum(axis=(-2, -1))
         return frozen(by_user.sum(axis=-2) if by_user.ndim > self.rates.ndim else by_user)
 
-    def __repr__(self) -> str:
-        if isinstance(self.value, np.ndarray):
-            return f"Link(shape={self.value.shape}, {self.rates.shape[-1]} users)"
-        served = f"{np.count_nonzero(self.rates)} of {len(self.rates)} users served"
-        return f"Link(value={self.value:.9g} nats ({self.bits:.6g} bits), {served})"
+    def _facts(self) -> list[str]:
+        users = self.rates.shape[-1]
+        served = f"{users} users" if self.shape else f"{np.count_nonzero(self.rates)} of {users} users served"
+        return [*super()._facts(), served]
 
 
-def link_fields(problem: Problem, W: Array, rates: Array, order: Array | None) -> tuple[Any, Any, Any, Any]:
-    """The fields of one problem's `Link`, from precoders and rates that have an axis of tones."""
-    rates, encoding = frozen(rates.sum(axis=0)), None if order is None else tuple(order.tolist())
-    return rates, problem.weighted_sum(rates), encoding, frozen(W if problem.channels.toned else W[0])
+def link_fields(problem: Problem, W: Array, rates: Array, order: Array | None) -> dict[str, Any]:
+    """The fields of a `Link`, from precoders and rates that have the problem's axes and then one of tones."""
+    rates = frozen(rates.sum(axis=-2))
+    value = problem.weighted_sum(rates)
+    return {
+        "rates": rates,
+        "value": frozen(value) if problem.shape else value,
+        "_order": None if order is None else frozen(np.broadcast_to(order, rates.shape).copy()),
+        "_precoders": frozen(W if problem.channels.toned else W[..., 0, :, :, :]),
+    }
 
 
 def trimmed(W: Array, like: Array | None = None) -> tuple[Any, ...]:

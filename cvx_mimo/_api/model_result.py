@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass
 
-from cvx_mimo._api.stored import Stored
+from cvx_mimo._api.answer import Certified
+from cvx_mimo.stored import stored_as
 
 
-@dataclass(frozen=True, repr=False)
-class ModelResult(Stored):
+@stored_as("ModelResult")
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ModelResult(Certified):
     """What ``method="cgp"`` proved about a model that it solved as one cone program, in the units of its objective.
 
     Attributes:
@@ -25,6 +27,6 @@ class ModelResult(Stored):
     iterations: int
     algorithm: str
 
-    def __repr__(self) -> str:
+    def _facts(self) -> list[str]:
         gap = 0.0 if self.upper_bound == self.lower_bound else self.upper_bound - self.lower_bound
-        return f"ModelResult({self.status}, value={self.value:.9g}, gap={gap:.1e}, iterations={self.iterations})"
+        return [self.status, f"value={self.value:.9g}", f"gap={gap:.1e}", f"iterations={self.iterations}"]

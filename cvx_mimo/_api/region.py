@@ -8,31 +8,36 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cvx_mimo._api.answer import Certified
 from cvx_mimo._api.hints import PerUser
-from cvx_mimo._api.stored import Stored
 from cvx_mimo._api.uncertified import warn_uncertified
 from cvx_mimo._core.arrays import Array, frozen
-from cvx_mimo._core.solution import Status, worst
+from cvx_mimo._core.solutions import Status, worst
 from cvx_mimo._inputs.channels import read_channels
 from cvx_mimo._inputs.numbers import count
-from cvx_mimo._inputs.problem import read_problem, read_settings
+from cvx_mimo._inputs.problems import read_problem, read_settings
 from cvx_mimo._inputs.uplink import refuse_noise_at_the_users
 from cvx_mimo._solvers import boundary
+from cvx_mimo.stored import stored_as
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Region(Stored):
+@stored_as("Region")
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Region(Certified):
     """The boundary of a two-user capacity region. Every point is attained, whatever the status.
 
     Attributes:
         rates: ``(points, 2)`` in nats, from user 0's axis to user 1's.
         weights: ``(points, 2)``: the weights whose sum each point maximises.
+        value: ``(points,)``: that sum.
         upper_bound: ``(points,)``: no rates in the region are worth more under those weights.
         status: ``"optimal"`` if every point is within `tol` of its bound; otherwise why one is not.
+        iterations: For all points together.
     """
 
     rates: Array
     weights: Array
+    value: Array
     upper_bound: Array
     status: Status
 
@@ -41,9 +46,9 @@ class Region(Stored):
         """`rates` in bits."""
         return self.rates / math.log(2)
 
-    def __repr__(self) -> str:
+    def _facts(self) -> list[str]:
         ends = f"from ({self.rates[0, 0]:.6g}, 0) to (0, {self.rates[-1, 1]:.6g}) nats"
-        return f"Region({self.status}, {len(self.rates)} points, {ends})"
+        return [self.status, f"{len(self.rates)} points", ends]
 
 
 def capacity_region(
@@ -102,5 +107,8 @@ def capacity_region(
         rates=frozen(np.array([point.rates for point in found])),
         weights=frozen(np.array([point.solution.problem.weights for point in found])),
         upper_bound=frozen(np.array([point.solution.upper_bound for point in found])),
+        value=frozen(np.array([point.solution.value for point in found])),
         status=status,
+        iterations=sum(point.solution.iterations for point in found),
+        algorithm="+".join(dict.fromkeys(name for point in found for name in point.solution.algorithm.split("+"))),
     )

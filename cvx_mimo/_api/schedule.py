@@ -8,19 +8,21 @@ from functools import cached_property
 
 import numpy as np
 
+from cvx_mimo._api.answer import Certified
 from cvx_mimo._api.link import Link, link_fields
-from cvx_mimo._api.result import NO_DOWNLINK, has_downlink
-from cvx_mimo._api.stored import Stored
+from cvx_mimo._api.result import NO_DOWNLINK
 from cvx_mimo._core.arrays import Array, frozen
 from cvx_mimo._core.duality import downlink_precoders
-from cvx_mimo._core.problem import Problem
+from cvx_mimo._core.problems import Problem
 from cvx_mimo._core.rate import traces
-from cvx_mimo._core.solution import Sharing, Status
+from cvx_mimo._core.solutions import Sharing, Status
 from cvx_mimo._memory import require_memory
+from cvx_mimo.stored import stored_as
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Schedule(Stored):
+@stored_as("Schedule")
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Schedule(Certified):
     """One set of covariances, and the encoding orders to share time between. The rates are attained at any status.
 
     Attributes:
@@ -33,10 +35,6 @@ class Schedule(Stored):
         value: Of `fair_rates`, the mean that it maximises. Otherwise the least ratio of a user's rate to its target.
         upper_bound: No schedule at this power has a larger `value`.
         lower_bound: Of `min_power`: no less power meets the targets. Otherwise None.
-        status: ``"optimal"`` only if the gap to the bound is within `tol`. Otherwise ``"iteration_limit"``,
-            ``"time_limit"``, or ``"stalled"`` if the algorithm can get no closer.
-        iterations: What ``max_iters`` limits.
-        algorithm: What ran: ``"nested-sets"``.
     """
 
     rates: Array
@@ -71,7 +69,7 @@ class Schedule(Stored):
     @cached_property
     def sent(self) -> Array:
         """Each user's power on average over the slots: the base station's, or on a real uplink the user's own."""
-        if not has_downlink(self._problem):
+        if self._problem.limits.is_uplink:
             return self.spent
         return frozen(self.shares @ np.array([link.sent for link in self.downlink()]))
 
@@ -90,19 +88,19 @@ class Schedule(Stored):
             array([0.6931, 0.6931])
         """
         problem = self._problem
-        if not has_downlink(problem):
+        if problem.limits.is_uplink:
             raise ValueError(NO_DOWNLINK)
         slots = len(self.orders)
         require_memory(slots * problem.H.nbytes, f"the downlink of {slots} slots", "use fewer users, tones or antennas")
         designs = [downlink_precoders(problem.H, self._Q, order) for order in self.orders]
         return tuple(
-            Link(*link_fields(problem, *each, order)) for each, order in zip(designs, self.orders, strict=True)
+            Link(**link_fields(problem, *each, order)) for each, order in zip(designs, self.orders, strict=True)
         )
 
-    def __repr__(self) -> str:
+    def _facts(self) -> list[str]:
         rates = f"{len(self.rates)} users at {self.rates.min():.4g} to {self.rates.max():.4g} nats"
         slots = "1 slot" if len(self.shares) == 1 else f"{len(self.shares)} slots"
-        return f"Schedule({self.status}, {rates}, power={self.power:.7g}, {slots})"
+        return [self.status, rates, f"power={self.power:.7g}", slots]
 
 
 def schedule_of(sharing: Sharing, price_unit: float = 1.0) -> Schedule:

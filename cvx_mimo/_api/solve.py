@@ -11,7 +11,7 @@ from cvx_mimo._api.hints import PerUser
 from cvx_mimo._api.result import Result, result_of
 from cvx_mimo._api.uncertified import warn_uncertified
 from cvx_mimo._inputs.channels import read_channels
-from cvx_mimo._inputs.problem import read_problem, read_settings
+from cvx_mimo._inputs.problems import read_problem, read_settings
 from cvx_mimo._inputs.uplink import refuse_noise_at_the_users
 from cvx_mimo._solvers.router import solve_problem
 
@@ -69,9 +69,8 @@ def solve(
         ('optimal', 2.2615)
     """
     refuse_noise_at_the_users(noise_cov, user_power)
-    channels = read_channels(H, noise, noise_cov)
-    problem = read_problem(channels, power, weights, user_power)
-    settings = read_settings(channels, algorithm, tol, max_iters, time_limit, start, history, verbose, options)
+    problem = read_problem(read_channels(H, noise, noise_cov), power, weights, user_power)
+    settings = read_settings(problem, algorithm, tol, max_iters, time_limit, start, history, verbose, options)
     found = solve_problem(problem, settings)
     if found.status != "optimal":
         warn_uncertified("solve", found.status)
@@ -118,9 +117,8 @@ def solve_tones(
         array([4., 1.])
     """
     refuse_noise_at_the_users(noise_cov, user_power)
-    channels = read_channels(H, noise, noise_cov, toned=True)
-    problem = read_problem(channels, power, weights, user_power)
-    settings = read_settings(channels, algorithm, tol, max_iters, time_limit, start, history, verbose, options)
+    problem = read_problem(read_channels(H, noise, noise_cov, toned=True), power, weights, user_power)
+    settings = read_settings(problem, algorithm, tol, max_iters, time_limit, start, history, verbose, options)
     found = solve_problem(problem, settings)
     if found.status != "optimal":
         warn_uncertified("solve_tones", found.status)

@@ -58,8 +58,10 @@ def warn_uncertified(call: str, status: str, doubt: str = "its answer is not pro
     Caller.find().warn(f"{call} ended as {status}, so {doubt}; {_ADVICE[status]}")
 
 
-def warn_of_unfinished(call: str, unfinished: Array, total: int) -> None:
-    """`unfinished` holds the status of each problem that ended short, of `total` in all."""
+def warn_of_unfinished(call: str, status: Array | str) -> None:
+    """`status` is that of each problem."""
+    status = np.asarray(status)
+    unfinished, total = status[(status != "optimal") & (status != "converged")], status.size
     if unfinished.size:
         statuses, counts = np.unique(unfinished, return_counts=True)
         endings = [f"{count} as {status} ({_ADVICE[status]})" for status, count in zip(statuses, counts, strict=True)]

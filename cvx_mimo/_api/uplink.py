@@ -6,46 +6,47 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 from numpy.typing import ArrayLike
 
+from cvx_mimo._api.answer import Certified
 from cvx_mimo._api.hints import PerUser
 from cvx_mimo._api.link import trimmed
-from cvx_mimo._api.result import Result, result_of
-from cvx_mimo._api.stored import Stored
+from cvx_mimo._api.result import result_of
 from cvx_mimo._api.uncertified import warn_uncertified
 from cvx_mimo._core.arrays import Array, frozen
+from cvx_mimo._core.channels import whitened
 from cvx_mimo._core.duality import uplink_filters
-from cvx_mimo._core.problem import whitened
-from cvx_mimo._core.solution import Status
-from cvx_mimo._inputs.problem import read_problem, read_settings
+from cvx_mimo._core.problems import Problem
+from cvx_mimo._inputs.problems import read_problem, read_settings
 from cvx_mimo._inputs.uplink import read_uplink
 from cvx_mimo._solvers.router import solve_problem
+from cvx_mimo.stored import stored_as
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Uplink(Stored):
+@stored_as("Uplink")
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Uplink(Certified):
     """What each user sends, how the base station decodes it, and the proof ``value <= optimum <= upper_bound``.
 
     Rates are in nats. With tones, they and the powers are totals, and each user's matrices are ``[tone][k]``.
 
     Attributes:
         value: The weighted sum of `rates`.
-        upper_bound: No covariances within the limits attain more.
-        status: As for a `Result`.
-        order: The decoding order: ``order[0]`` is decoded first, and hears all the others. The heaviest user is last.
-        iterations: What ``max_iters`` limits.
-        algorithm: What ran.
+        rates: Each user's rate, unweighted.
     """
 
-    value: float
-    upper_bound: float
-    status: Status
-    order: tuple[int, ...]
-    iterations: int
-    algorithm: str
-    _result: Result
+    rates: Array
+    _order: Array
+    _problem: Problem
+    _Q: Array
     _precoders: Array
     _receivers: Array
+
+    @property
+    def order(self) -> tuple[int, ...]:
+        """The decoding order: ``order[0]`` is decoded first, and hears all the others. The heaviest user is last."""
+        return tuple(self._order.tolist())
 
     @property
     def bits(self) -> float:
@@ -53,19 +54,14 @@ class Uplink(Stored):
         return self.value / math.log(2)
 
     @property
-    def rates(self) -> Array:
-        """Each user's rate, unweighted."""
-        return self._result.rates
-
-    @property
     def spent(self) -> Array:
         """Each user's power."""
-        return self._result.spent
+        return frozen(np.einsum("...nkaa->...k", self._Q).real.copy())
 
     @property
     def covariances(self) -> Array | tuple[Array, ...]:
         """Each user's transmit covariance, in the units of power. A tuple if G was a sequence, else an array."""
-        return self._result.Q
+        return self._problem.channels.as_given(self._Q)
 
     @cached_property
     def precoders(self) -> tuple[Array, ...] | tuple[tuple[Array, ...], ...]:
@@ -81,10 +77,6 @@ class Uplink(Stored):
         ``Uᴴ y`` estimates user k's symbols, once the users before it in `order` have been cancelled from y.
         """
         return trimmed(self._receivers, like=self._precoders)
-
-    def __repr__(self) -> str:
-        gap = self.upper_bound - self.value
-        return f"Uplink({self.status}, value={self.value:.9g} nats ({self.bits:.6g} bits), gap={gap:.1e})"
 
 
 def solve_uplink(
@@ -135,7 +127,17 @@ def solve_uplink(
     if found.status != "optimal":
         warn_uncertified("solve_uplink", found.status)
     V, U = uplink_filters(problem.H, found.Q, problem.default_order)
-    U = whitened(U, whitener)
-    filters = (frozen(each if tones else each[0]) for each in (V, U))
-    order, proof = tuple(problem.default_order[::-1].tolist()), (found.value, found.upper_bound, found.status)
-    return Uplink(*proof, order, found.iterations, found.algorithm, result_of(found), *filters)
+    V, U = (frozen(each if tones else each[0]) for each in (V, whitened(U, whitener)))
+    return Uplink(
+        value=found.value,
+        upper_bound=found.upper_bound,
+        status=found.status,
+        iterations=found.iterations,
+        algorithm=found.algorithm,
+        rates=result_of(found).rates,
+        _order=problem.default_order[::-1],
+        _problem=problem,
+        _Q=found.Q,
+        _precoders=V,
+        _receivers=U,
+    )

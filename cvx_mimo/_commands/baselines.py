@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from cvx_mimo._api.batch import solve_batch
+from cvx_mimo._api.batches import solve_batch
 from cvx_mimo._api.linear import rzf, wmmse, zero_forcing
 from cvx_mimo._core.arrays import Array
+from cvx_mimo._core.problems import Problem
 from cvx_mimo._core.projection import water_fill
-from cvx_mimo._core.stack import Stack
-from cvx_mimo._inputs.draws import read_draws
+from cvx_mimo._inputs.problems import read_draws
 from cvx_mimo._precoding.zero_forcing import private_modes
 
 LABELS = {
@@ -32,24 +32,24 @@ def curves(H: Any, powers: Array, noise: Any, wants_all: bool) -> dict[str, Arra
         return np.transpose([np.ravel(scheme(H, power, noise=noise).value) for power in powers])
 
     draws = read_draws(H, 0.0, noise, None)
-    users, _, tx = draws.stack.H.shape[-3:]
-    is_crowded = users > 1 and draws.antennas > tx
-    nulling_all = _zero_forcing(draws.stack, powers, is_crowded)
+    users, _, tx = draws.H.shape[-3:]
+    is_crowded = users > 1 and sum(draws.channels.rx) > tx
+    nulling_all = _zero_forcing(draws, powers, is_crowded)
     found = {"wmmse": curve(wmmse)} if wants_all else {}
     if wants_all or is_crowded or nulling_all is None:
         found["greedy_zero_forcing"] = curve(partial(zero_forcing, select="greedy"))
     if nulling_all is not None:
         found["zero_forcing"] = nulling_all
     if wants_all:
-        found |= {"rzf": curve(rzf), "best_user": _best_user(draws.stack, powers)}
+        found |= {"rzf": curve(rzf), "best_user": _best_user(draws, powers)}
     return found
 
 
-def _zero_forcing(stack: Stack, powers: Array, is_crowded: bool) -> Array | None:
+def _zero_forcing(draws: Problem, powers: Array, is_crowded: bool) -> Array | None:
     """None if some draw has no such link. The modes are found once, for all the powers."""
     rates = []
-    for place, part in stack.parts():
-        gains = private_modes(part.whitened_tones())[0].reshape(len(part.H), -1)
+    for place, part in draws.parts():
+        gains = private_modes(part.channels.all_tones)[0].reshape(place.stop - place.start, -1)
         if not (is_separable := gains.any(axis=1)).all():
             if not is_crowded:
                 cause = f"in draw {place.start + np.argmin(is_separable)}, no user can be separated from the others"
@@ -59,9 +59,9 @@ def _zero_forcing(stack: Stack, powers: Array, is_crowded: bool) -> Array | None
     return np.concatenate(rates)
 
 
-def _best_user(stack: Stack, powers: Array) -> Array:
+def _best_user(draws: Problem, powers: Array) -> Array:
     rates = []
-    for _, part in stack.parts():
-        alone = part.whitened_tones()[:, :, None, None]
+    for _, part in draws.parts():
+        alone = part.channels.all_tones[:, :, None, None]
         rates.append(solve_batch(alone, powers, keep_Q=False, progress=False).value.max(axis=1))
     return np.concatenate(rates)

@@ -24,15 +24,15 @@ def uplink(entries: Entries, Q: Array, encoding: Array | None = None) -> dict[st
 
     `encoding` is each entry's order as on a downlink, by default with the heaviest user first.
     """
-    stack = entries.stack()
-    tones, users, rx, tx = stack.H.shape[-4:]
+    problems = entries.problems()
+    tones, users, rx, tx = problems.H.shape[-4:]
     blocks = Q.reshape(-1, users, rx, rx)
     V, U = np.empty_like(blocks), np.empty((*blocks.shape[:2], tx, rx), blocks.dtype)
     orders = np.empty((entries.count, users), int)
-    for place, part in stack.parts():
-        orders[place] = part.default_orders() if encoding is None else encoding.reshape(-1, users)[place]
+    for place, part in problems.parts():
+        orders[place] = part.default_order if encoding is None else encoding.reshape(-1, users)[place]
         rows = slice(place.start * tones, place.stop * tones)
-        V[rows], U[rows] = uplink_filters(part.whitened_tones(), blocks[rows], orders[place].repeat(tones, axis=0))
+        V[rows], U[rows] = uplink_filters(part.channels.all_tones, blocks[rows], orders[place].repeat(tones, axis=0))
     if len(noises := np.unique(entries.noise_of_one["noise"])) == 1:
         U /= np.sqrt(noises[0])  # so that it applies to the received signal as it is
     if entries.whitener is not None:

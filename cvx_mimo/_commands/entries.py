@@ -9,9 +9,8 @@ import numpy as np
 
 from cvx_mimo._commands import arguments, side_files
 from cvx_mimo._core.arrays import Array
-from cvx_mimo._core.stack import Stack
-from cvx_mimo._inputs.batches import read_stack
-from cvx_mimo._inputs.draws import read_draws
+from cvx_mimo._core.problems import Problem
+from cvx_mimo._inputs.problems import read_draws
 from cvx_mimo._inputs.uplink import read_uplink
 
 
@@ -80,12 +79,10 @@ class Entries:
     def noise_of_one(self) -> dict[str, Any]:
         return self._noise(self._tones)
 
-    def stack(self) -> Stack:
+    def problems(self) -> Problem:
         """All the entries, with their weights and no power."""
         weights = arguments.one_or_each(self._args.weights)
-        if self.is_ragged:
-            return read_draws(self.H, 0.0, weights=weights, **self.noise_of_one).stack
-        return read_stack(self.H, 0.0, weights=weights, toned=self._args.tones, **self.noise_of_all)
+        return read_draws(self.H, 0.0, weights=weights, toned=self._args.tones, **self.noise_of_all)
 
     def start(self) -> Array | None:
         """The stored Q is either that of the whole file, or that of the chosen entries."""

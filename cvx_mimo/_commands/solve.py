@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from cvx_mimo import plots
-from cvx_mimo._api.batch import Batch, solve_batch
+from cvx_mimo._api.batches import solve_batch
 from cvx_mimo._api.fading import rayleigh
 from cvx_mimo._api.region import capacity_region
-from cvx_mimo._api.result import Result
+from cvx_mimo._api.result import Batch, Result
 from cvx_mimo._api.solve import solve, solve_tones
 from cvx_mimo._commands import antennas, arguments, designs, output, schedule
 from cvx_mimo._commands.entries import Entries
 from cvx_mimo._core.arrays import Array
-from cvx_mimo._inputs.batches import check_draws, read_stack
+from cvx_mimo._inputs.problems import read_draws
 from cvx_mimo._plugin.sum_power_mac import SumPowerMAC
 from cvx_mimo._plugin.validate import PROVEN_GAP, validate
 
@@ -40,7 +40,7 @@ def run(args: argparse.Namespace) -> bool:
     arguments.warn_if_noise_was_forgotten(args, entries.H, power)
     is_batch = not (entries.is_ragged or args.tones or args.verbose or args.plot)
     if entries.shape and (_wants_schedule(args) or args.antenna_power or not is_batch):
-        check_draws(read_stack(entries.H, 0.0))  # refuses a bad entry by its index, before any work
+        read_draws(entries.H, 0.0, 1.0, None)  # refuses a bad entry by its index, before any work
     if _wants_schedule(args):
         return schedule.run(args, entries)
     if args.antenna_power:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cvx_mimo import plots
-from cvx_mimo._api.batch import solve_batch
+from cvx_mimo._api.batches import solve_batch
 from cvx_mimo._api.fading import rayleigh
 from cvx_mimo._commands import arguments, baselines, output
 from cvx_mimo._core.arrays import Array

@@ -50,3 +50,21 @@ def frozen(array: Array) -> Array:
 def finite(values: Array) -> Array:
     """`values` with zero in place of each NaN and infinity."""
     return np.where(np.isfinite(values), values, 0)
+
+
+def taken(array: Any, shape: tuple[int, ...], positions: Any, own_axes: int) -> Any:
+    """A copy of the entries at some flat `positions` of `shape`, to which all but the last `own_axes` broadcast."""
+    padded_shape = (1,) * own_axes + np.shape(array)
+    own, shape = padded_shape[len(padded_shape) - own_axes :], shape or (1,)
+    found = np.broadcast_to(array, shape + own)[np.unravel_index(positions, shape)]
+    if np.ndim(positions):
+        return found
+    return found.copy() if own else found.item()
+
+
+def first_false(good: Any) -> tuple[int, ...]:
+    return index_of(int(np.argmin(good)), good.shape)
+
+
+def index_of(position: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(map(int, np.unravel_index(position, shape)))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvx_mimo._core.arrays import Array, herm, hermitian_part, inner
-from cvx_mimo._core.problem import Problem
+from cvx_mimo._core.problems import Problem
 from cvx_mimo._core.projection import project
 from cvx_mimo._core.rate import Rate, traces
 
@@ -29,6 +29,9 @@ class Certificate(NamedTuple):
         return self.upper_bound - self.value <= tol * self.value
 
 
+NO_PROOF = Certificate(0.0, math.inf, 0.0)
+
+
 def certify(problem: Problem, Q: Array) -> Certificate:
     """The rate is concave, so it lies under its tangent plane at Q; the bound is that plane's maximum.
 
@@ -44,7 +47,7 @@ def certify(problem: Problem, Q: Array) -> Certificate:
     else:
         best, marginal = spend_greedily(steepest_slopes(G), problem.power, problem.caps)
     gap = max(best - inner(G, Q), 0.0)
-    if problem.plain:
+    if problem.is_plain:
         dimension = len(G) * problem.H.shape[-1]
         gap = dimension * math.log1p(gap / dimension)
     if not math.isfinite(rate.value + gap):

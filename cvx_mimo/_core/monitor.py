@@ -1,27 +1,23 @@
 """The clock and the printer of any iteration."""
 
 import time
+from typing import Any
 
-from cvx_mimo._core.solution import Settings, Status
+from cvx_mimo._core.solutions import Settings, Status
 
 MAX_ITERS = 1000
 
 
-class Monitor:
-    """Holds any iteration to the caller's `max_iters` and `time_limit`, and prints it if `verbose`."""
+class Clock:
+    """Holds any iteration to the caller's `max_iters` and `time_limit`.
 
-    def __init__(
-        self,
-        settings: Settings,
-        title: str,
-        max_iters: int = MAX_ITERS,
-        columns: tuple[str, str] = ("value", "upper bound"),
-    ) -> None:
-        """`max_iters` is the algorithm's own limit, for a caller who gave none."""
-        self._settings, self._max_iters = settings, settings.iteration_limit(max_iters)
-        self._began = time.perf_counter()
-        if settings.verbose:
-            print(f"{'iteration':>9}  {columns[0]:>18}  {columns[1]:>18}  {'seconds':>9}   ({title})")
+    Args:
+        max_iters: The algorithm's own limit, for a caller who gave none.
+    """
+
+    def __init__(self, settings: Settings, max_iters: Any = MAX_ITERS) -> None:
+        self._settings, self._began = settings, time.perf_counter()
+        self.max_iters: int = max_iters if settings.max_iters is None else settings.max_iters
 
     @property
     def seconds(self) -> float:
@@ -33,9 +29,31 @@ class Monitor:
 
     def limit_reached(self, iterations: int) -> Status | None:
         self._settings.raise_if_cancelled()
-        if iterations >= self._max_iters:
+        if iterations >= self.max_iters:
             return "iteration_limit"
         return "time_limit" if self.time_left == 0 else None
+
+    def is_out_of_time(self) -> bool:
+        return self.limit_reached(-1) is not None
+
+    def left_of(self, settings: Settings) -> Settings:
+        """For an inner solve: with the time that is left, and cancelled when this is."""
+        return settings._replace(time_limit=self.time_left, cancelled=self._settings.cancelled)
+
+
+class Monitor(Clock):
+    """Also prints each iteration, if the caller is `verbose`."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        title: str,
+        max_iters: int = MAX_ITERS,
+        columns: tuple[str, str] = ("value", "upper bound"),
+    ) -> None:
+        Clock.__init__(self, settings, max_iters)
+        if settings.verbose:
+            print(f"{'iteration':>9}  {columns[0]:>18}  {columns[1]:>18}  {'seconds':>9}   ({title})")
 
     def show(self, iteration: int, first: float, second: float) -> None:
         if self._settings.verbose:

@@ -4,32 +4,39 @@ import numpy as np
 from scipy.optimize import brentq
 
 from cvx_mimo._core.arrays import Array, herm, hermitian_part
-from cvx_mimo._core.problem import Problem
+from cvx_mimo._core.problems import Problem
 from cvx_mimo._core.rate import traces
 
 
-def water_level(values: Array, budget: Array | float) -> Array:
-    """The μ with ``Σ max(values − μ, 0) = budget`` along the last axis, by the search over pieces.
+def water_level(values: Array, budget: Array | float, widths: Array | None = None) -> Array:
+    """The μ with ``Σ width · max(value − μ, 0) = budget`` along the last axis, by the search over pieces.
 
     With the values sorted downwards, piece I holds μ if ``(λ_1 + … + λ_I − budget) / I`` lies between
     λ_(I+1) and λ_I. These candidates rise up to that piece and fall after it, so μ is the largest.
     """
-    ranked = -np.sort(-values, axis=-1)
-    return ((ranked.cumsum(axis=-1) - np.asarray(budget)[..., None]) / np.arange(1, ranked.shape[-1] + 1)).max(axis=-1)
+    if widths is None:
+        volumes, counts = -np.sort(-values, axis=-1), np.arange(1, values.shape[-1] + 1)
+    else:
+        order = np.argsort(-values, axis=-1)
+        volumes = np.take_along_axis(widths * values, order, -1)
+        counts = np.take_along_axis(widths, order, -1).cumsum(axis=-1)
+    return ((volumes.cumsum(axis=-1) - np.asarray(budget)[..., None]) / counts).max(axis=-1)
+
+
+def poured(floors: Array, widths: Array, power: Array | float) -> Array:
+    """The powers ``width · max(level − floor, 0)`` that add up to `power` along the last axis."""
+    # From the lowest floor, so that low SNRs do not cancel. The level cannot rise by more than that one's own share.
+    lowest = floors.argmin(axis=-1, keepdims=True)
+    heights = floors - np.take_along_axis(floors, lowest, -1)
+    highest = 2 * np.asarray(power)[..., None] / np.take_along_axis(widths, lowest, -1)
+    level = -water_level(-np.minimum(heights, highest), power, widths)
+    return widths * np.maximum(level[..., None] - heights, 0)
 
 
 def water_fill(gains: Array, power: Array | float, weights: Array | float = 1.0) -> Array:
     """The powers ``max(weight · μ − 1/gain, 0)`` that add up to `power` along the last axis, if any gain counts."""
-    counts, power = gains * weights > 0, np.asarray(power)[..., None]
-    widths = np.where(counts, weights, 1.0)
-    floors = 1 / np.maximum(gains * weights, 1e-300)
-    # From the lowest floor, so that low SNRs do not cancel. The level cannot rise by more than that mode's own share.
-    order = np.argsort(floors, axis=-1)
-    ranked, ranked_widths = np.take_along_axis(floors, order, -1), np.take_along_axis(widths, order, -1)
-    lowest, highest = ranked[..., :1], 2 * power / ranked_widths[..., :1]
-    volumes = (ranked_widths * np.minimum(ranked - lowest, highest)).cumsum(axis=-1)
-    level = ((power + volumes) / ranked_widths.cumsum(axis=-1)).min(axis=-1, keepdims=True)
-    return widths * np.maximum(level - (floors - lowest), 0) * counts
+    counts = gains * weights > 0
+    return poured(1 / np.maximum(gains * weights, 1e-300), np.where(counts, weights, 1.0), power) * counts
 
 
 def capped_powers(

@@ -4,6 +4,7 @@ Channels are whitened and ``(tones, users, rx, tx)``; many problems have their t
 axis.
 """
 
+import math
 import struct
 import threading
 from collections import deque
@@ -23,7 +24,7 @@ from cvx_mimo._engine.lanes import LANES
 from cvx_mimo._engine.workspace import CROWDED, NEW, OPTIMAL, RUNNING, STATE
 from cvx_mimo._memory import require_memory
 
-STRETCH_WORK = 1e9  # multiplications between returns to Python, which alone can notice Ctrl-C
+STRETCH_WORK = 1e9  # multiplications between returns to Python, which alone can notice Ctrl-C: under a second
 MOST_KEPT_BYTES = 2**23
 
 NO_MATRICES, NO_NUMBERS, NO_ORDER = np.empty((0, 0, 0, 0), complex), np.empty((0, 0)), np.empty((0, 0), np.int64)
@@ -132,9 +133,11 @@ class Run:
         self._scratch.numbers.fill(0)
         self._scratch.numbers[0] = self._power
 
-    def advance(self, stop: int) -> None:
-        """Iterates up to `stop` iterations in all, or for one stretch if that is less."""
+    def advance(self, stop: int, seconds: float = 1.0) -> None:
+        """Iterates up to `stop` iterations in all, or for one stretch if that is less. Few `seconds` shorten that."""
         (advance, room, _, stretch), (states, numbers, memory) = self._plan, self._scratch
+        if seconds < 1:
+            stop = min(stop, self.iterations + math.ceil(stretch * seconds))
         advance(self.H, self._start, self.Q, states, memory, room, self._tol, stop - self._done, stretch, *self._limits)
         status, iterations, self.value, self.marginal, self.products = REPORT.unpack_from(numbers.data)
         self.iterations, self.optimal, self.running = self._done + iterations, status == OPTIMAL, status == RUNNING
@@ -186,9 +189,10 @@ def run_many(
     weights: NDArray[Any] | None = None,
     caps: NDArray[Any] | None = None,
     keep_Q: bool = True,
-    between_stretches: Callable[[], None],
+    seconds: float = 1.0,
+    should_stop: Callable[[], Any],
 ) -> Many:
-    """Solves a problem for each of `powers`, with no Python work for each."""
+    """Solves a problem for each of `powers`, with no Python work for each. `should_stop` is asked between stretches."""
     H, count = _narrowed(H), len(powers)
     tones, (users, rx, tx) = len(H) // count, H.shape[1:]
     powered = 0 if start is None else _powered(start.reshape(count, tones, users, rx, rx))
@@ -196,9 +200,8 @@ def run_many(
     start = NO_MATRICES if start is None else np.ascontiguousarray(start, complex)
     limits, memory = _limits(weights, caps), np.empty(words)
     states, Q = _blank(H, powers, keep_Q)
-    done = 0
-    while done < count:
-        between_stretches()
+    done, stretch = 0, max(1, int(stretch * min(seconds, 1)))
+    while done < count and not should_stop():
         first, left = done * tones, (limit[done:] for limit in limits)
         done += advance(
             H[first:], start[first:], Q[first:], states[done:], memory, room, tol, max_iters, stretch, *left

@@ -6,48 +6,42 @@ from typing import Any
 
 import numpy as np
 
-from cvx_mimo._core.arrays import Array, double, herm, hermitian_part
-from cvx_mimo._core.problem import Channels
-from cvx_mimo._inputs.numbers import HERMITIAN_TOLERANCE, first_false, name_user, numeric
+from cvx_mimo._core.arrays import Array, double, first_false, herm, hermitian_part
+from cvx_mimo._core.channels import Channels, whitened
+from cvx_mimo._inputs.numbers import HERMITIAN_TOLERANCE, name_user, numeric
 from cvx_mimo._memory import require_memory
 
 ENERGY_RANGE = (1e-280, 1e280)
 SMALL = 10**5  # entries that any machine has room for
 
 
-def read_channels(H: Any, noise: Any = 1.0, noise_cov: Any = None, *, toned: bool = False) -> Channels:
-    antennas = None
-    if toned:
-        H = numeric(H, "H")
-        if H.ndim != 4:
-            raise ValueError(f"H must have shape (tones, users, rx, tx), got {H.shape}")
-    elif is_sequence(H):
-        H, antennas = _read_sequence(H)
-    else:
-        H = numeric(H, "H")
-        if H.ndim != 3:
-            raise ValueError(_wrong_axes(H.shape))
-    if H.size == 0:
-        raise ValueError(f"H must have at least one user and one antenna at each end, got shape {H.shape}")
-
-    if H.size * H.shape[-2] > SMALL:
-        require_room_for(H.shape)
-    given, H = H, double(H if toned else H[None])
-    whitener: Array | float = 1.0
-    unit_noise = type(noise) in (float, int) and noise == 1
+def read_channels(
+    H: Any, noise: Any = 1.0, noise_cov: Any = None, *, toned: bool = False, many: bool = False
+) -> Channels:
+    """For `many` problems H may have leading axes. It is then neither copied nor read; `require_in_range` reads it."""
+    given, antennas = _read_array(H, toned, many)
+    if given.size * given.shape[-2] > SMALL:
+        require_room_for(given.shape[-3 - toned :])
+    H = given if toned else given[..., None, :, :, :]
+    is_single, has_unit_noise = H.ndim == 4, type(noise) in (float, int) and noise == 1
+    whitener: Any = 1.0
     if noise_cov is not None:
-        if not unit_noise:
+        if not has_unit_noise:
             raise ValueError("give noise or noise_cov, not both")
-        require_finite(given, "H")
-        shaped = Channels(H, 1.0, 0.0, antennas, toned)
+        shaped = Channels(H, 1.0, math.nan, antennas, toned)
         covariances = double(read_squares(shaped, noise_cov, "noise_cov"))
-        whitener = inverse_roots(covariances if toned else covariances[0], shaped.rx, "tone")
-        H = whitener @ H
-    elif not unit_noise:
-        whitener = read_noise(noise, given.shape[:-2]) ** -0.5
-        with np.errstate(over="ignore", invalid="ignore"):
-            H *= whitener
+        whitener = inverse_roots(covariances if toned else covariances[..., 0, :, :, :], shaped.rx, _leading(H))
+    elif not has_unit_noise:
+        whitener = read_noise(noise, given.shape[:-2], _leading(H)) ** -0.5
+    if type(whitener) is not float and not toned:
+        whitener = whitener[..., None, :, :, :]
+    if not is_single:
+        return Channels(H, whitener, math.nan, None, toned, is_whitened=False)
 
+    H = double(H)
+    if noise_cov is not None or not has_unit_noise:
+        with np.errstate(over="ignore", invalid="ignore"):
+            H = whitened(H, whitener)
     energy = float(np.vdot(H, H).real)
     if not ENERGY_RANGE[0] < energy < ENERGY_RANGE[1]:
         require_finite(given, "H")
@@ -56,13 +50,37 @@ def read_channels(H: Any, noise: Any = 1.0, noise_cov: Any = None, *, toned: boo
     return Channels(H, whitener, energy, antennas, toned)
 
 
-def read_squares(channels: Channels, value: Any, name: str) -> Array:
-    """One ``(rx, rx)`` matrix for each user, given as the channels were; padded, and with an axis of tones."""
-    tones, users, rx, _ = channels.H.shape
+def _read_array(H: Any, toned: bool, many: bool) -> tuple[Array, tuple[int, ...] | None]:
+    """Also each user's antennas, if H is a sequence of them."""
+    if not toned and is_sequence(H) and not (many and count_axes(H) > 3):
+        return _read_sequence(H)
+    H, own_axes = numeric(H, "H"), 3 + toned
+    if H.ndim < own_axes or (H.ndim > own_axes and not many):
+        if toned or many:
+            raise ValueError(f"H must have shape ({'..., ' * many}{'tones, ' * toned}users, rx, tx), got {H.shape}")
+        raise ValueError(_wrong_axes(H.shape))
+    if 0 in H.shape[-own_axes:]:
+        raise ValueError(f"H must have at least one user and one antenna at each end, got shape {H.shape}")
+    return H, None
+
+
+def _leading(H: Array) -> str:
+    """What an error calls the axes before the users."""
+    return "tone" if H.ndim == 4 else "draw"
+
+
+def read_squares(channels: Channels, value: Any, name: str, leading: tuple[int, ...] | None = None) -> Array:
+    """One ``(rx, rx)`` matrix for each user, given as the channels were; padded, and with an axis of tones.
+
+    The axes before the users may have a length of 1. They are those of the channels, or these `leading` ones.
+    """
+    *own_leading, tones, users, rx, _ = channels.H.shape
     if channels.antennas is None:
-        shape = (tones, users, rx, rx) if channels.toned else (users, rx, rx)
+        before = (*(own_leading if leading is None else leading), *[tones] * channels.toned)
         blocks = numeric(value, name)
-        if blocks.shape != shape:
+        fits = blocks.ndim == len(before) + 3 and all(n in (1, m) for n, m in zip(blocks.shape, before, strict=False))
+        if not fits or blocks.shape[-3:] != (users, rx, rx):
+            shape = (*before, users, rx, rx)
             raise ValueError(f"{name} must have shape {shape}, one matrix for each user, got {blocks.shape}")
     else:
         if not hasattr(value, "__len__") or len(value) != users:
@@ -73,8 +91,8 @@ def read_squares(channels: Channels, value: Any, name: str) -> Array:
                 raise ValueError(f"{name} of user {k} must have shape {(n, n)}, got {matrix.shape}")
         blocks = padded(matrices, rx, rx)
     if not math.isfinite(np.vdot(blocks, blocks).real):
-        require_finite(blocks, name)
-    return blocks.reshape(tones, users, rx, rx)
+        require_finite(blocks, name, "draw" if blocks.ndim > 3 + channels.toned else "tone")
+    return blocks if channels.toned else blocks[..., None, :, :, :]
 
 
 def require_room_for(shape: tuple[int, ...]) -> None:
@@ -84,7 +102,7 @@ def require_room_for(shape: tuple[int, ...]) -> None:
     require_memory(needed, f"solving H of shape {shape}", "use fewer users or antennas")
 
 
-def read_noise(noise: Any, shape: tuple[int, ...], leading: str = "tone") -> Any:
+def read_noise(noise: Any, shape: tuple[int, ...], leading: str) -> Any:
     """A positive number, or an array that broadcasts against ``(*shape, rx, tx)``."""
     if type(noise) is float and 0 < noise < math.inf:
         return noise
@@ -105,16 +123,23 @@ def read_noise(noise: Any, shape: tuple[int, ...], leading: str = "tone") -> Any
     return noise[..., None, None]
 
 
-def require_finite(blocks: Array, name: str) -> None:
+def require_finite(blocks: Array, name: str, leading: str = "tone") -> None:
     good = np.isfinite(blocks).all(axis=(-2, -1))
     if not good.all():
-        raise ValueError(f"{name} must be finite, but {name_user(first_false(good))} has a NaN or an infinity")
+        raise ValueError(f"{name} must be finite, but {name_user(first_false(good), leading)} has a NaN or an infinity")
 
 
 def is_sequence(H: Any) -> bool:
     if isinstance(H, np.ndarray):
         return H.dtype.kind == "O" and H.ndim == 1
     return isinstance(H, Sequence) and not isinstance(H, str | bytes)
+
+
+def count_axes(value: Any) -> int:
+    """Of an array, or of nested sequences by their first entries, so that users may differ in their antennas."""
+    if is_sequence(value):
+        return 1 + count_axes(value[0]) if len(value) else 1
+    return getattr(value, "ndim", 0)
 
 
 def _read_sequence(H: Any) -> tuple[Array, tuple[int, ...]]:

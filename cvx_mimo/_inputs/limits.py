@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from cvx_mimo._core.arrays import Array, double, herm
-from cvx_mimo._core.problem import Limits
+from cvx_mimo._core.limits import Linear
 from cvx_mimo._inputs.numbers import hermitian, numeric, one_each, scalar
 from cvx_mimo._memory import require_memory
 
@@ -13,20 +13,20 @@ INDEPENDENT = 1e-7
 """The root of a rounding error in A: unit rows that reach a direction by less do not reach it."""
 
 
-def read_limits(tx: int, power: Any, antenna_power: Any, limits: Any) -> Limits:
+def read_linear(tx: int, antenna_power: Any, limits: Any, *, has_total: bool) -> Linear:
+    """Unless there is a total power too, they must bound the power in every direction."""
     require_memory(200 * tx * tx, f"limiting tx = {tx} antennas", "use fewer antennas")
-    factors, amounts, identity = [], [], np.eye(tx)
-    if power is not None:
-        factors, amounts = [identity], [scalar(power, "power")]
+    factors: list[Array] = []
+    amounts: list[float] = []
     if antenna_power is not None:
-        factors += list(identity[:, None])
+        factors += list(np.eye(tx)[:, None])
         amounts += list(one_each(antenna_power, "antenna_power", tx, item="antenna", infinite=True))
     for index, limit in enumerate(() if limits is None else limits):
         if not isinstance(limit, tuple | list) or len(limit) != 2:
             raise ValueError(f"limits must be a sequence of pairs (A, b), but limits[{index}] is not a pair")
         amounts.append(scalar(limit[1], f"b of limits[{index}]"))
         factors.append(_factor(limit[0], f"A of limits[{index}]", tx, exact=amounts[-1] > 0))
-    if not factors:
+    if not (factors or has_total):
         raise ValueError("give at least one of power, antenna_power and limits")
 
     basis = _unreached([F for F, b in zip(factors, amounts, strict=True) if b == 0], tx)
@@ -35,14 +35,26 @@ def read_limits(tx: int, power: Any, antenna_power: Any, limits: Any) -> Limits:
         for index, (F, b) in enumerate(zip(factors, amounts, strict=True))
         if 0 < b < np.inf and np.linalg.norm(F @ basis) > 1e-14 * np.linalg.norm(F)
     ]
-    if free := _unreached([factors[index] @ basis for index in places], basis.shape[1]).shape[1]:
+    free = _unreached([factors[index] @ basis for index in places], basis.shape[1]).shape[1]
+    if free and not has_total:
         raise ValueError(
             f"antenna_power and limits leave the power unbounded in {free} directions; give a total power too"
         )
     rows = [np.zeros((0, basis.shape[1])), *(factors[index] @ basis / np.sqrt(amounts[index]) for index in places)]
     ends = np.cumsum([len(part) for part in rows])
     require_memory(100 * int(ends[-1]) ** 2, f"limits of total rank {ends[-1]}", "use fewer limits")
-    return Limits(basis, np.concatenate(rows), ends[:-1], np.array(places, int), np.array(amounts))
+    all_rows = np.concatenate(rows)
+    most_power = np.inf if free else _most_power(all_rows, ends[:-1])
+    return Linear(basis, all_rows, ends[:-1], np.array(places, int), np.array(amounts), most_power)
+
+
+def _most_power(rows: Array, starts: Array) -> float:
+    """Each limit is scaled to the norm 1. Their sum is at least its least eigenvalue times the identity."""
+    if not rows.size:
+        return 0.0
+    norms = np.array([np.linalg.norm(own, 2) for own in np.split(rows, starts[1:])])
+    scaled = rows / np.repeat(norms, np.diff(starts, append=len(rows)))[:, None]
+    return float(np.sum(norms**-2) / np.linalg.svd(scaled, compute_uv=False)[-1] ** 2)
 
 
 def _factor(A: Any, name: str, tx: int, *, exact: bool) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cvx_mimo._core.arrays import Array, herm, hermitian_part
+from cvx_mimo._core.arrays import Array, first_false, herm, hermitian_part
 
 HERMITIAN_TOLERANCE = 1e-6  # loose enough for matrices computed in single precision
 
@@ -77,17 +77,23 @@ def count(value: Any, name: str, *, least: int = 0) -> int:
     return number
 
 
-def one_each(value: Any, name: str, size: int, *, item: str = "user", infinite: bool = False) -> Array:
-    """One number for each of `size` items, none negative; a scalar stands for all."""
-    array = numeric(value, name, real=True).astype(float)
-    if array.shape not in ((), (size,)):
-        raise ValueError(f"{name} must be a scalar or one value for each of {size} {item}s, got shape {array.shape}")
-    array = np.full(size, array)
-    good = (array >= 0) & (infinite | np.isfinite(array))
+def one_each(
+    value: Any, name: str, size: int, *, item: str = "user", infinite: bool = False, many: bool = False
+) -> Array:
+    """One number for each of `size` items, none negative; a scalar stands for all.
+
+    For `many` problems it may have leading axes, behind which a last axis of 1 stands for all too.
+    """
+    array = numeric(value, name, real=True)
+    has_leading_axes = many and array.ndim > 1 and array.shape[-1] in (1, size)
+    if array.shape not in ((), (size,)) and not has_leading_axes:
+        expected = f"have shape (..., {item}s) for" if many else "one value for each of"
+        raise ValueError(f"{name} must be a scalar or {expected} {size} {item}s, got shape {array.shape}")
+    array = np.full((*array.shape[:-1], size), array, float)
+    good = array >= 0 if infinite else (array >= 0) & (array < np.inf)
     if not good.all():
-        first = int(np.argmin(good))
-        expected = "not negative" if infinite else "finite and not negative"
-        raise ValueError(f"{name} must be {expected}, but {item} {first} has {array[first]}")
+        expected, index = "not negative" if infinite else "finite and not negative", first_false(good)
+        raise ValueError(f"{name} must be {expected}, but {name_user(index, 'draw', item)} has {array[index]}")
     return array
 
 
@@ -99,14 +105,10 @@ def read_orders(order: Any, users: int) -> Array:
     return order.astype(int)
 
 
-def first_false(good: Any) -> tuple[int, ...]:
-    return tuple(int(i) for i in np.unravel_index(np.argmin(good), good.shape))
-
-
-def name_user(index: tuple[int, ...], leading: str = "tone") -> str:
+def name_user(index: tuple[int, ...], leading: str = "tone", item: str = "user") -> str:
     """Such as "user 3", or "user 3 of tone 17" for the index (17, 3)."""
     *lead, user = index
-    return f"user {user}" + (f" of {leading} {lead[0] if len(lead) == 1 else tuple(lead)}" if lead else "")
+    return f"{item} {user}" + (f" of {leading} {lead[0] if len(lead) == 1 else tuple(lead)}" if lead else "")
 
 
 def hermitian(matrix: Array, name: str) -> Array:

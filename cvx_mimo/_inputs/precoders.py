@@ -4,10 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from cvx_mimo._core.arrays import Array, double
-from cvx_mimo._inputs.channels import is_sequence, padded
-from cvx_mimo._inputs.draws import count_axes
-from cvx_mimo._inputs.numbers import first_false, name_user, numeric
+from cvx_mimo._core.arrays import Array, double, first_false
+from cvx_mimo._inputs.channels import count_axes, is_sequence, padded
+from cvx_mimo._inputs.numbers import name_user, numeric
 
 
 def read_precoders(precoders: Any, name: str, users: int, tx: int) -> Array:

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from cvx_mimo._core.arrays import Array, double, herm
+from cvx_mimo._core.channels import Channels, whitened
 from cvx_mimo._core.duality import require_room_for_beams
-from cvx_mimo._core.problem import Channels, whitened
 from cvx_mimo._inputs.channels import inverse_roots, is_sequence, padded, read_channels, require_finite
 from cvx_mimo._inputs.numbers import numeric
 

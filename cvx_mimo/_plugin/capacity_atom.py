@@ -12,17 +12,17 @@ from numpy.typing import ArrayLike
 
 from cvx_mimo._api.hints import PerUser
 from cvx_mimo._core.arrays import Array
-from cvx_mimo._core.problem import Channels
-from cvx_mimo._core.solution import Settings
-from cvx_mimo._inputs.batches import check_draws, read_stack
-from cvx_mimo._inputs.channels import read_channels
-from cvx_mimo._inputs.draws import count_axes
+from cvx_mimo._core.channels import Channels
+from cvx_mimo._core.solutions import Settings
+from cvx_mimo._inputs.channels import count_axes, read_channels
 from cvx_mimo._inputs.numbers import one_each, scalar
-from cvx_mimo._inputs.problem import read_problem
+from cvx_mimo._inputs.problems import read_draws, read_problem
 from cvx_mimo._plugin import compat
 from cvx_mimo._plugin.conic import conic_rate
 from cvx_mimo._plugin.formulation import Formulation, typical_power
+from cvx_mimo._plugin.rate_atom import ConcaveAtom
 from cvx_mimo._solvers.router import solve_each
+from cvx_mimo.stored import stored_as
 
 NEGLIGIBLE_POWER = 1e-6
 """A negative power within this share of the nominal one is a solver's rounding, and counts as zero."""
@@ -68,13 +68,12 @@ def sum_capacity(
         given = Formulation(read_channels(H, noise, noise_cov), power, nominal_power=nominal_power)
         return SumCapacity(given.power, CapacityCurve([given.data.channels], [given.nominal_power]))
 
-    stack = read_stack(H, 0.0, noise, noise_cov)
-    if len(stack.shape) > 1 or stack.shape == (0,):
-        raise ValueError(f"H must have shape (cells, users, rx, tx) with at least one cell, got {stack.shape} cells")
-    check_draws(stack)
-    (count,) = stack.shape
-    stack = stack.take(np.arange(count))
-    cells = [stack.problem(cell).channels for cell in range(count)]
+    all_cells = read_draws(H, 0.0, noise, noise_cov)
+    if len(all_cells.shape) > 1 or all_cells.shape == (0,):
+        shape = all_cells.shape
+        raise ValueError(f"H must have shape (cells, users, rx, tx) with at least one cell, got {shape} cells")
+    (count,) = all_cells.shape
+    cells = [all_cells.take(cell).channels for cell in range(count)]
     nominal: Sequence[float | None] = [None] * count
     if nominal_power is not None:
         given_powers = one_each(nominal_power, "nominal_power", count, item="cell")
@@ -87,6 +86,7 @@ def sum_capacity(
     return SumCapacity(cp.promote(power, (count,)), CapacityCurve(cells, nominal))
 
 
+@stored_as("capacity curve")
 class CapacityCurve:
     """An atom's data. CVXPY compares that when it merges equal terms, so it must not be a bare array."""
 
@@ -99,12 +99,13 @@ class CapacityCurve:
         """Each cell's capacity, which is −∞ at a negative power, and its derivative."""
         powers = np.ravel(power)
         problems = [read_problem(channels, max(each, 0)) for channels, each in zip(self.cells, powers, strict=True)]
-        solutions = solve_each(problems, Settings(tol=1e-10), [None] * len(problems))
+        solutions = solve_each(problems, Settings(tol=1e-10))
         values, marginals = np.array([(solution.value, solution.marginal) for solution in solutions]).T
         return np.where(powers < -NEGLIGIBLE_POWER * self.nominal_powers, -np.inf, values), marginals
 
 
-class SumCapacity(compat.ConcaveAtom):
+@stored_as("capacity atom")
+class SumCapacity(ConcaveAtom):
     """The atom that `sum_capacity` returns."""
 
     def __init__(self, power: Any, curve: CapacityCurve) -> None:

@@ -1,10 +1,8 @@
-"""Every private CVXPY name that we use, and every difference between its versions."""
+"""The private CVXPY names that we use, and every difference between its versions. Private fields are in state.py."""
 
-import copy
 import importlib
 import re
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import cvxpy as cp
@@ -15,14 +13,15 @@ from cvxpy.atoms.affine.wraps import skew_symmetric_wrap as skew_symmetric_wrap
 from cvxpy.atoms.affine.wraps import symmetric_wrap as symmetric_wrap
 from cvxpy.atoms.atom import Atom as Atom
 from cvxpy.atoms.suppfunc import SuppFuncAtom
-from cvxpy.lin_ops.lin_utils import ID_COUNTER, get_id
-from cvxpy.problems.problem import Cache
+from cvxpy.lin_ops.lin_utils import ID_COUNTER as ID_COUNTER
+from cvxpy.lin_ops.lin_utils import get_id as get_id
+from cvxpy.problems.problem import Cache as Cache
 from cvxpy.problems.problem import SolverStats as SolverStats
 from cvxpy.reductions.complex2real.canonicalizers import CANON_METHODS as COMPLEX_CANON_METHODS
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.reductions.dcp2cone.canonicalizers.log_det_canon import log_det_canon
 from cvxpy.reductions.matrix_stuffing import extract_mip_idx
-from cvxpy.reductions.solution import Solution
+from cvxpy.reductions.solution import Solution as Solution
 from cvxpy.reductions.solvers.defines import INSTALLED_SOLVERS as INSTALLED_SOLVERS
 from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC, SOLVER_MAP_QP
 from cvxpy.transforms.indicator import indicator
@@ -31,8 +30,6 @@ from cvxpy.utilities.scopes import dpp_scope_active as dpp_scope_active
 from cvxpy.utilities.solver_context import SolverInfo
 
 from cvx_mimo._core.arrays import Array
-
-_NO_OBJECTIVE = cp.Maximize(0)
 
 _VERSION = tuple(map(int, re.findall(r"\d+", cp.__version__)[:3]))
 _QUADRATURES = importlib.import_module(
@@ -114,43 +111,6 @@ def takes_geometric_means(atom: Any) -> bool:
     return "geomean" in kinds
 
 
-def nodes_inside(root: Any) -> Iterator[Any]:
-    """Every node under an expression, a constraint or a problem, once."""
-    pending, seen = [root], set()
-    while pending:
-        node = pending.pop()
-        if id(node) not in seen:
-            seen.add(id(node))
-            if isinstance(node, list):
-                pending += node
-            else:
-                yield node
-                pending += [*node.args, node.f] if isinstance(node, PERSPECTIVE) else node.args
-
-
-def index_key(node: Any) -> tuple[slice, ...]:
-    """The slices that an `index` node takes. CVXPY writes "down to the start" as a stop of −1."""
-    return tuple(slice(s.start, None if s.stop is None or s.stop < 0 else s.stop, s.step) for s in node.key)
-
-
-def bare_variable(expression: cp.Expression) -> cp.Variable | None:
-    """The variable, if `expression` is one with nothing but zeros added, as in ``Q >> 0``."""
-    found = None
-    for node in expression.args if type(expression) is AFFINE_ATOMS["AddExpression"] else [expression]:
-        if found is None and type(node) is cp.Variable:
-            found = node
-            continue
-        while type(node).__name__ in ("NegExpression", "Promote"):
-            node = node.args[0]
-        if (
-            type(node) is not cp.Constant
-            or type(node.value) not in (np.ndarray, np.float64)
-            or np.count_nonzero(node.value)
-        ):
-            return None
-    return found if found is not None and found.shape == expression.shape else None
-
-
 def takes_quadratic_objective(solver: str) -> bool:
     return solver in SOLVER_MAP_CONIC and bool(SOLVER_MAP_CONIC[solver].supports_quad_obj())
 
@@ -175,16 +135,6 @@ def value_of_variable(variable: cp.Variable) -> Any:
     return variable.value if variable.sparse_idx is None else variable.value_sparse
 
 
-def copy_value(source: cp.Variable, target: cp.Variable) -> None:
-    target._value = source._value
-
-
-def multiplier_of(constraint: cp.Constraint) -> Any:
-    """The dual of the constraint as it is stated, which `at_most` shows in other units."""
-    (dual,) = constraint.dual_variables
-    return dual.value * dual.unit if type(dual) is _ScaledDual else dual.value
-
-
 def save_duals(constraint: cp.Constraint, duals: list[Array]) -> None:
     """In the shapes that a conic solver leaves. Some versions make a column of a second-order cone's vector."""
     if type(constraint) is cp.SOC and constraint.args[1].ndim == 1:
@@ -193,16 +143,6 @@ def save_duals(constraint: cp.Constraint, duals: list[Array]) -> None:
         return
     for variable, dual in zip(constraint.dual_variables, duals, strict=False):
         variable.save_value(dual if dual.ndim else dual.item())
-
-
-def within_bounds(variable: cp.Variable, value: Array) -> Array:
-    """The nearest value with the variable's signs, and within any bounds that are arrays."""
-    has = variable.attributes
-    lower, upper = 0 if has["nonneg"] or has["pos"] else -np.inf, 0 if has["nonpos"] or has["neg"] else np.inf
-    value = np.clip(value, lower, upper)
-    if has["bounds"] is not None and all(isinstance(bound, np.ndarray | float | int) for bound in variable.bounds):
-        value = np.clip(value, *variable.bounds)
-    return np.asarray(value)
 
 
 def solve_quietly(problem: cp.Problem, solver: str, verbose: bool, options: dict[str, Any]) -> Solution:
@@ -220,28 +160,6 @@ def whole_entries(variable: cp.Variable) -> dict[str, Array]:
     return {"integer": np.array(integer, int).ravel(), "boolean": np.array(boolean, int).ravel()}
 
 
-class ConcaveAtom(Atom):
-    """What our rates have in common."""
-
-    def shape_from_args(self) -> tuple[int, ...]:
-        return ()
-
-    def sign_from_args(self) -> tuple[bool, bool]:
-        return True, False
-
-    def is_atom_convex(self) -> bool:
-        return False
-
-    def is_atom_concave(self) -> bool:
-        return True
-
-    def is_incr(self, idx: int) -> bool:
-        return False
-
-    def is_decr(self, idx: int) -> bool:
-        return False
-
-
 def register_atom(atom: type, canonicalize: Callable[..., Any]) -> None:
     """Teaches the conic reductions an atom, and which cones it needs."""
     CANON_METHODS[atom] = canonicalize
@@ -256,97 +174,3 @@ def canonical_log_det(matrix: cp.Expression) -> tuple[cp.Expression, list[cp.Con
 
 def solver_name(solver_context: Any) -> str:
     return str(getattr(solver_context, "solver_name", ""))
-
-
-class LazyProblem(cp.Problem):
-    """A Problem that asks `_state` for its objective and constraints only when someone reads them."""
-
-    def __init__(self) -> None:
-        super().__init__(_NO_OBJECTIVE)
-        del self._objective, self._constraints, self.args
-
-    def _state(self) -> tuple[cp.Maximize, list[cp.Constraint]]:
-        raise NotImplementedError
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in ("_objective", "_constraints", "args"):
-            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-        self._objective, self._constraints = self._state()
-        self.args = [self._objective, self._constraints]
-        return getattr(self, name)
-
-    @property
-    def solution(self) -> Solution | None:
-        return self._solution or (self.status and solution_of(self, self.variables()))
-
-    def __getstate__(self) -> dict[str, Any]:
-        # A cached solver cannot be pickled, and the ids in a cached program do not fit a deep copy.
-        return self.__dict__ | {"_cache": Cache(), "_solver_cache": {}, "_solution": None, "_last_id": get_id()}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # In another process, new variables would otherwise be given the ids of ours.
-        ID_COUNTER.count = max(ID_COUNTER.count, state.pop("_last_id"))
-        self.__dict__.update(state)
-
-    def __deepcopy__(self, memo: dict[Any, Any]) -> "LazyProblem":
-        twin = memo[id(self)] = object.__new__(type(self))
-        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
-        for node in memo.values():  # these hold the ids from before the copy, and crash the next conic solve
-            if isinstance(node, cp.Expression):
-                for name in [name for name in vars(node) if name.endswith("canonical_form")]:
-                    delattr(node, name)
-        return twin
-
-    def copy(self, args: Any = None, id_objects: Any = None) -> cp.Problem:
-        if args is not None:
-            return cp.Problem(*args)
-        twin = object.__new__(type(self))
-        twin.__setstate__(self.__getstate__())
-        return twin
-
-
-def record(
-    problem: cp.Problem, status: str, value: float, stats: SolverStats, variables: Iterable[cp.Variable] | None = None
-) -> None:
-    """Finishes a solve whose variables and duals are already in place.
-
-    `Problem.unpack` would evaluate the objective again, slowly, and at low SNR wrongly.
-    """
-    problem._status, problem._value, problem._solver_stats = status, value, stats
-    problem._compilation_time, problem._solve_time = stats.setup_time, stats.solve_time
-    problem._solution = None if variables is None else solution_of(problem, variables)
-
-
-def solution_of(problem: cp.Problem, variables: Iterable[cp.Variable]) -> Solution:
-    stats = problem.solver_stats
-    attributes = {name: getattr(stats, name) for name in ("solve_time", "setup_time", "num_iters")}
-    primal = {variable.id: variable.value for variable in variables}
-    dual = {constraint.id: constraint.dual_value for constraint in problem.constraints}
-    return Solution(
-        problem.status, problem.value, primal, dual, attributes | {cp.settings.EXTRA_STATS: stats.extra_stats}
-    )
-
-
-@contextmanager
-def values_kept(variables: list[cp.Variable]) -> Iterator[None]:
-    values = [variable._value for variable in variables]
-    try:
-        yield
-    finally:
-        for variable, value in zip(variables, values, strict=True):
-            variable._value = value
-
-
-class _ScaledDual(cp.Variable):
-    unit = 1.0
-
-    def save_value(self, value: Any, *args: Any, **kwargs: Any) -> None:
-        super().save_value(None if value is None else value / self.unit, *args, **kwargs)
-
-
-def at_most(shares: cp.Expression, limit: Any, unit: float) -> cp.Constraint:
-    """``unit * shares <= limit`` as far as its dual goes, but well scaled for the solver whatever the unit."""
-    constraint = shares <= limit / unit
-    constraint.dual_variables = [_ScaledDual(constraint.shape)]
-    constraint.dual_variables[0].unit = unit
-    return constraint

@@ -11,11 +11,12 @@ import numpy as np
 
 from cvx_mimo._core.arrays import Array
 from cvx_mimo._core.hermitian import embedded
-from cvx_mimo._core.problem import Problem
+from cvx_mimo._core.problems import Problem
 from cvx_mimo._core.rate import Covariance, stacked
 from cvx_mimo._memory import require_memory
 from cvx_mimo._plugin import compat
 from cvx_mimo._plugin.coordinates import Coordinates
+from cvx_mimo._plugin.nodes import nodes_inside
 
 FIRST_ORDER_SOLVERS = (cp.SCS,)
 # Peak memory, measured and rounded up.
@@ -37,7 +38,7 @@ def require_room(solver: str, sides: list[int], coefficients: float) -> None:
 def require_room_for_log_dets(problem: cp.Problem, solver: str) -> None:
     """The same for the log_dets that someone has written by hand."""
     sides, coefficients = [], 0.0
-    for node in compat.nodes_inside([problem.objective, *problem.constraints]):
+    for node in nodes_inside([problem.objective, *problem.constraints]):
         if type(node) is cp.log_det:
             sides.append(node.args[0].shape[0] * (1 + node.args[0].is_complex()))
             is_bare = isinstance(node.args[0], cp.Variable)  # a product `H @ Q @ H` compiles densely

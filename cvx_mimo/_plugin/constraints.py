@@ -9,6 +9,8 @@ from cvx_mimo._core.arrays import Array, hermitian_part
 from cvx_mimo._core.hermitian import deficit
 from cvx_mimo._plugin import compat
 from cvx_mimo._plugin.evaluation import Evaluation
+from cvx_mimo._plugin.nodes import bare_variable
+from cvx_mimo._plugin.scaled_dual import multiplier_of
 
 Sense = Literal["<=", "==", ">>", "other"]
 
@@ -27,7 +29,7 @@ TINY = 1e-300  # keeps a division by zero finite
 def sides_of(constraint: Any) -> list[Any]:
     """The one expression that a constraint with a sense compares with zero, or each argument of another cone."""
     if type(constraint) is cp.PSD:
-        variable = compat.bare_variable(constraint.args[0])
+        variable = bare_variable(constraint.args[0])
         return [constraint.args[0] if variable is None else variable]
     return [constraint.expr] if type(constraint) in SENSES else list(constraint.args)
 
@@ -57,7 +59,7 @@ def sign_in_lagrangian(constraint: Any) -> int:
 
 def multiplier(constraint: Any) -> Array:
     """The dual that has been written, without the factor that some versions of CVXPY give a complex cone."""
-    dual = np.asarray(compat.multiplier_of(constraint))
+    dual = np.asarray(multiplier_of(constraint))
     if compat.COMPLEX_PSD_DUAL != 1 and type(constraint) is cp.PSD and constraint.args[0].is_complex():
         return dual / compat.COMPLEX_PSD_DUAL
     return dual

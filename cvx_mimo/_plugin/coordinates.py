@@ -5,10 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from cvx_mimo._core.arrays import Array
+from cvx_mimo._core.channels import Channels
 from cvx_mimo._core.hermitian import hermitian_basis
-from cvx_mimo._core.problem import Channels
+from cvx_mimo.stored import stored_as
 
 
+@stored_as("coordinates")
 class Coordinates:
     """Each covariance in an orthonormal basis of Hermitian matrices, one user after another."""
 

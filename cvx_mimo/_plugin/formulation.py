@@ -10,19 +10,23 @@ import scipy.sparse
 
 from cvx_mimo._core.arrays import Array
 from cvx_mimo._core.certificate import multipliers
+from cvx_mimo._core.channels import Channels
 from cvx_mimo._core.hermitian import embedded
-from cvx_mimo._core.problem import Channels, Problem
-from cvx_mimo._core.solution import Solution
+from cvx_mimo._core.problems import Problem
+from cvx_mimo._core.solutions import Solution
 from cvx_mimo._inputs.numbers import scalar
-from cvx_mimo._inputs.problem import read_problem
+from cvx_mimo._inputs.problems import at_power, read_problem
 from cvx_mimo._plugin import compat
 from cvx_mimo._plugin.coordinates import Coordinates
 from cvx_mimo._plugin.parameters import ParametricData, parameters_of, value_of
 from cvx_mimo._plugin.rate_atom import UplinkRate
+from cvx_mimo._plugin.scaled_dual import at_most
+from cvx_mimo.stored import stored_as
 
 TYPICAL_SNR = 10.0
 
 
+@stored_as("formulation")
 class Formulation:
     """One capacity problem in CVXPY's terms. Each part is built when first read, and then holds the last solution."""
 
@@ -56,14 +60,15 @@ class Formulation:
         """Reads their current values."""
         if self.source is not None:
             channels, weights = self.source.read()
-            self.data = read_problem(channels, self.data.power, weights, self.data.caps)
+            limits = self.data.limits
+            self.data = read_problem(channels, limits.power, weights, limits.caps)._replace(limits=limits)
 
     def problem(self) -> Problem:
         """At the current value of a fixed power."""
         self.refresh()
         if isinstance(self.power, float):
             return self.data
-        return read_problem(self.data.channels, value_of(self.power), self.data.weights, self.data.caps)
+        return at_power(self.data, value_of(self.power))
 
     @cached_property
     def unit(self) -> float:
@@ -71,7 +76,7 @@ class Formulation:
         if self.nominal_power is not None:
             return self.nominal_power
         if self.has_fixed_power and all(p.value is not None for p in parameters_of(self.power)):
-            spendable = self.data._replace(power=scalar(value_of(self.power), "power")).spendable
+            spendable = self.data.with_power(scalar(value_of(self.power), "power")).spendable
             return spendable or typical_power(self.data.channels)
         return typical_power(self.data.channels)
 
@@ -97,10 +102,10 @@ class Formulation:
     @cached_property
     def limits(self) -> list[cp.Constraint]:
         """The budget, and the caps if there are any."""
-        limits = [compat.at_most(self._identity @ self.variable, self.power, self.unit)]
+        limits = [at_most(self._identity @ self.variable, self.power, self.unit)]
         if self._capped.any():
             traces = self._trace_matrix[np.flatnonzero(self._capped)] @ self.variable
-            limits.append(compat.at_most(traces, np.asarray(self.data.caps)[self._capped], self.unit))
+            limits.append(at_most(traces, np.asarray(self.data.caps)[self._capped], self.unit))
         self._write_limits(limits)
         return limits
 
@@ -187,6 +192,7 @@ class Formulation:
             cone.save_dual_value(embedded(block[:rx, :rx]) / (2 if self.coordinates.is_complex else 1))
 
 
+@stored_as("covariances")
 class Covariances(Sequence[cp.Expression]):
     """Each user's covariance, as an expression in the units of power."""
 

@@ -12,12 +12,11 @@ import numpy as np
 
 from cvx_mimo._api.hints import PerUser
 from cvx_mimo._api.model_result import ModelResult
-from cvx_mimo._api.result import Result, result_of
+from cvx_mimo._api.result import result_of
 from cvx_mimo._api.schedule import schedule_of
 from cvx_mimo._api.uncertified import Caller
-from cvx_mimo._api.wideband import WidebandResult
-from cvx_mimo._core.solution import Sharing
-from cvx_mimo._inputs.problem import read_settings
+from cvx_mimo._core.solutions import Sharing
+from cvx_mimo._inputs.problems import read_settings
 from cvx_mimo._plugin import compat
 from cvx_mimo._plugin.conic import require_room_for_log_dets
 from cvx_mimo._plugin.constraints import clear_dual
@@ -29,6 +28,7 @@ from cvx_mimo._plugin.models import STATUS, Model
 from cvx_mimo._plugin.outcome import Outcome
 from cvx_mimo._plugin.ratios import Ratios
 from cvx_mimo._plugin.solver_options import with_limits
+from cvx_mimo._plugin.state import record
 from cvx_mimo._plugin.sum_power_mac import fixed_formulation
 from cvx_mimo._solvers.router import solve_problem
 
@@ -114,7 +114,7 @@ def cgp(
     value = outcome.value if outcome.has_point else _value_without_point(problem, outcome.status)
     extra_stats = _results(problem, outcome, value)
     stats = compat.SolverStats("CGP", time.perf_counter() - ready, ready - began, outcome.rounds, extra_stats)
-    compat.record(problem, outcome.status, value, stats, variables)
+    record(problem, outcome.status, value, stats, variables)
     if outcome.remark or outcome.status in (cp.USER_LIMIT, cp.OPTIMAL_INACCURATE):
         remark = outcome.remark or f"it stopped short of tol after {outcome.rounds} iterations"
         Caller.find().warn(f"cgp ended as {outcome.status}: {remark}")
@@ -123,21 +123,27 @@ def cgp(
 
 def _results(problem: cp.Problem, outcome: Outcome, value: float) -> Any:
     """Those of the capacity terms; without any, that of the whole model."""
-    kind = WidebandResult if outcome.is_wideband else Result
-    results = [schedule_of(each) if isinstance(each, Sharing) else result_of(each, kind) for each in outcome.solutions]
+    results = [schedule_of(each) if isinstance(each, Sharing) else result_of(each) for each in outcome.solutions]
     if results:
         return results[0] if len(results) == 1 else tuple(results)
     is_maximised = isinstance(problem.objective, cp.Maximize)
     bound = value if outcome.status in (cp.INFEASIBLE, cp.UNBOUNDED) else outcome.bound
     bound = (np.inf if is_maximised else -np.inf) if np.isnan(bound) else float(bound)
     upper, lower = (bound, value) if is_maximised else (value, bound)
-    return ModelResult(value, upper, lower, outcome.status, outcome.rounds, outcome.algorithm)
+    return ModelResult(
+        value=value,
+        upper_bound=upper,
+        lower_bound=lower,
+        status=outcome.status,
+        iterations=outcome.rounds,
+        algorithm=outcome.algorithm,
+    )
 
 
 def _solve_formulation(formulation: Formulation, choices: tuple, warm_start: bool) -> tuple[Outcome, float]:
     """Returns the outcome, and the time at which the problem had been read."""
     data = formulation.problem()
-    settings = read_settings(data.channels, *choices)
+    settings = read_settings(data, *choices)
     if warm_start and settings.start is None:
         settings = settings._replace(start=formulation.covariances())
     ready = time.perf_counter()

@@ -1,15 +1,14 @@
 """Solves a model: on the engine if it has a shortcut whose answer stands the proof, and otherwise as a cone program."""
 
-import time
+import math
 from collections.abc import Sequence
 
 import cvxpy as cp
 
 from cvx_mimo._core.arrays import Array
-from cvx_mimo._core.problem import Problem
-from cvx_mimo._core.rows import Rows
-from cvx_mimo._core.solution import Settings, Solution, worst
-from cvx_mimo._inputs.problem import read_settings
+from cvx_mimo._core.monitor import Clock
+from cvx_mimo._core.solutions import Settings, worst
+from cvx_mimo._inputs.problems import read_settings
 from cvx_mimo._plugin.embed.parts import Parts
 from cvx_mimo._plugin.embed.solve import solve_program
 from cvx_mimo._plugin.embed.solvers import Solver
@@ -19,7 +18,6 @@ from cvx_mimo._plugin.proof import ACCURACY, Claim, Tangent, rates_are_optimal
 from cvx_mimo._plugin.recognise.inventory import Inventory
 from cvx_mimo._plugin.recognise.shortcut import Shortcut, recognise
 from cvx_mimo._plugin.recognise.terms import TermSolution
-from cvx_mimo._solvers import limited_link, water_filling
 from cvx_mimo._solvers.router import check_algorithm, solve_each
 
 STATUS = {
@@ -53,29 +51,29 @@ class Model:
     def settings(self, *choices: object) -> Settings:
         """Checks the options of `cgp`, of which `start` is the fifth."""
         parts = Parts(self.inventory, self.shortcut)
-        if choices[4] is not None and (len(parts.terms) != 1 or self.inventory.regions or parts.terms[0].limits):
+        if choices[4] is not None and (len(parts.terms) != 1 or self.inventory.regions or parts.terms[0].own_rows):
             raise ValueError(
                 "start is for a model with one capacity term under a budget and caps; "
                 "set the variables and use warm_start, or leave it out"
             )
-        settings = read_settings(parts.terms[0].channels if parts.terms else None, *choices)  # type: ignore[arg-type]
-        check_algorithm(settings, is_plain=bool(parts.terms) and not parts.terms[0].limits)
+        settings = read_settings(parts.terms[0].problem(0.0) if parts.terms else None, *choices)  # type: ignore[arg-type]
+        check_algorithm(settings, is_plain=bool(parts.terms) and not parts.terms[0].own_rows)
         return settings
 
     def solve(self, settings: Settings, solver: Solver | None = None, warm_start: bool = False) -> Outcome:
         """Sets the variables and the duals, if there is an answer."""
-        deadline, shortcut = time.perf_counter() + settings.time_limit, self.shortcut
+        clock, shortcut = Clock(settings, math.inf), self.shortcut
         if shortcut is not None:
             has_values = warm_start and settings.start is None
             starts = shortcut.covariances() if has_values else [settings.start] * len(shortcut.terms)
             if self.is_direct:
                 outcome = _solve_directly(shortcut, settings, starts)
             else:
-                outcome = solve_program(Parts(self.inventory, shortcut), settings, solver, deadline, starts)
+                outcome = solve_program(Parts(self.inventory, shortcut), settings, solver, clock, starts)
             if outcome is not None:
                 return outcome
             _require_dcp(self.problem)
-        outcome = solve_program(Parts(self.inventory, None), settings, solver, deadline, [])
+        outcome = solve_program(Parts(self.inventory, None), settings, solver, clock, [])
         assert outcome is not None, "only a shortcut gives up"
         return outcome
 
@@ -90,9 +88,10 @@ def _require_dcp(problem: cp.Problem) -> None:
 
 
 def _solve_directly(shortcut: Shortcut, settings: Settings, starts: Sequence[Array | None]) -> Outcome | None:
-    """None if the closed form does not apply after all, or the answer is not that of the user's model."""
-    solutions = _solve_terms(shortcut, settings, starts)
-    if solutions is None:
+    """None if a term has stalled on its own rows, or the answer is not that of the user's model."""
+    terms = shortcut.terms
+    solutions = solve_each([term.problem(term.power or 0.0) for term in terms], settings, starts)
+    if any(term.own_rows and found.status == "stalled" for term, found in zip(terms, solutions, strict=True)):
         return None
     shortcut.write_values(solutions)
     pairs = list(zip(solutions, shortcut.rate_coefficients or (), strict=True))
@@ -114,20 +113,5 @@ def _solve_directly(shortcut: Shortcut, settings: Settings, starts: Sequence[Arr
         bound=shortcut.value([solution.upper_bound for solution in solutions]),
         solutions=tuple(solutions),
         has_duals=True,
-        is_wideband=len(solutions) == 1 and shortcut.terms[0].is_uniform,
         given={},
     )
-
-
-def _solve_terms(shortcut: Shortcut, settings: Settings, starts: Sequence[Array | None]) -> list[Solution] | None:
-    problems = [term.problem(term.power or 0.0) for term in shortcut.terms]
-    for_engine = [index for index, problem in enumerate(problems) if problem.rows is None]
-    on_engine = iter(solve_each([problems[i] for i in for_engine], settings, [starts[i] for i in for_engine]))
-    found = [next(on_engine) if p.rows is None else _solve_under_rows(p, p.rows, settings) for p in problems]
-    solutions = [solution for solution in found if solution is not None]
-    return solutions if len(solutions) == len(found) else None
-
-
-def _solve_under_rows(problem: Problem, rows: Rows, settings: Settings) -> Solution | None:
-    is_scalar = problem.H.shape[2] == 1
-    return (water_filling if is_scalar else limited_link).solve(problem, rows, settings)

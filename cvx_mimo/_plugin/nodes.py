@@ -72,3 +72,40 @@ def dense(value: Any) -> Array:
 def has_attribute(variable: cp.Variable, name: str) -> bool:
     """Some attributes hold arrays or lists of places."""
     return variable.attributes[name] is not False and variable.attributes[name] is not None
+
+
+def nodes_inside(root: Any) -> Iterator[Any]:
+    """Every node under an expression, a constraint or a problem, once."""
+    pending, seen = [root], set()
+    while pending:
+        node = pending.pop()
+        if id(node) not in seen:
+            seen.add(id(node))
+            if isinstance(node, list):
+                pending += node
+            else:
+                yield node
+                pending += [*node.args, node.f] if isinstance(node, compat.PERSPECTIVE) else node.args
+
+
+def index_key(node: Any) -> tuple[slice, ...]:
+    """The slices that an `index` node takes. CVXPY writes "down to the start" as a stop of −1."""
+    return tuple(slice(s.start, None if s.stop is None or s.stop < 0 else s.stop, s.step) for s in node.key)
+
+
+def bare_variable(expression: cp.Expression) -> cp.Variable | None:
+    """The variable, if `expression` is one with nothing but zeros added, as in ``Q >> 0``."""
+    found = None
+    for node in expression.args if type(expression) is compat.AFFINE_ATOMS["AddExpression"] else [expression]:
+        if found is None and type(node) is cp.Variable:
+            found = node
+            continue
+        while type(node).__name__ in ("NegExpression", "Promote"):
+            node = node.args[0]
+        if (
+            type(node) is not cp.Constant
+            or type(node.value) not in (np.ndarray, np.float64)
+            or np.count_nonzero(node.value)
+        ):
+            return None
+    return found if found is not None and found.shape == expression.shape else None

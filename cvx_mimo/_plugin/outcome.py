@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvx_mimo._core.solution import Sharing, Solution
+from cvx_mimo._core.solutions import Sharing, Solution
 
 
 class Outcome(NamedTuple):
@@ -19,7 +19,6 @@ class Outcome(NamedTuple):
         has_duals: Whether the duals have been set too.
         remark: The text of a warning, if there is more to say than the status.
         algorithm: What solved the cone program, if there was one.
-        is_wideband: Whether the one solution is of tones that are alike, and share only the power.
         given: The values of the nodes that CVXPY could evaluate only by another solve, by their key.
     """
 
@@ -31,7 +30,6 @@ class Outcome(NamedTuple):
     has_duals: bool = False
     remark: str = ""
     algorithm: str = ""
-    is_wideband: bool = False
     given: dict | None = None
 
     @property

@@ -6,8 +6,9 @@ import cvxpy as cp
 import numpy as np
 
 from cvx_mimo._core.arrays import Array
-from cvx_mimo._core.problem import Channels
+from cvx_mimo._core.channels import Channels
 from cvx_mimo._inputs.channels import read_channels
+from cvx_mimo.stored import stored_as
 
 PLAIN = {np.ndarray, float, int, complex, type(None)}  # tried first, since isinstance is slow on CVXPY's classes
 
@@ -24,6 +25,7 @@ def value_of(constant: Any) -> Any:
     return constant.value if isinstance(constant, cp.Expression) else constant
 
 
+@stored_as("parametric data")
 class ParametricData:
     """The channels, the noise and the weights of a problem, where some are expressions."""
 

@@ -9,9 +9,33 @@ from cvx_mimo._core.arrays import Array
 from cvx_mimo._core.rate import Rate, rate_of_indefinite
 from cvx_mimo._plugin import compat
 from cvx_mimo._plugin.conic import conic_rate
+from cvx_mimo.stored import stored_as
 
 
-class UplinkRate(compat.ConcaveAtom):
+class ConcaveAtom(compat.Atom):
+    """What our rates have in common."""
+
+    def shape_from_args(self) -> tuple[int, ...]:
+        return ()
+
+    def sign_from_args(self) -> tuple[bool, bool]:
+        return True, False
+
+    def is_atom_convex(self) -> bool:
+        return False
+
+    def is_atom_concave(self) -> bool:
+        return True
+
+    def is_incr(self, idx: int) -> bool:
+        return False
+
+    def is_decr(self, idx: int) -> bool:
+        return False
+
+
+@stored_as("rate atom")
+class UplinkRate(ConcaveAtom):
     """The (weighted) sum rate in nats, as a concave function of a formulation's variable."""
 
     def __init__(self, x: cp.Expression, formulation: Any) -> None:

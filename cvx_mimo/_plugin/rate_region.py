@@ -10,17 +10,19 @@ from cvx_mimo._api.hints import PerUser
 from cvx_mimo._api.schedule import Schedule, schedule_of
 from cvx_mimo._api.uncertified import warn_uncertified
 from cvx_mimo._core.fairness import Mean
-from cvx_mimo._core.solution import Settings
+from cvx_mimo._core.solutions import Settings
 from cvx_mimo._inputs.channels import read_channels
-from cvx_mimo._inputs.problem import read_problem
+from cvx_mimo._inputs.problems import at_power
 from cvx_mimo._inputs.uplink import refuse_noise_at_the_users
-from cvx_mimo._plugin import compat
 from cvx_mimo._plugin.formulation import Formulation
 from cvx_mimo._plugin.parameters import value_of
 from cvx_mimo._plugin.region_atom import LeastPower, RegionData
+from cvx_mimo._plugin.scaled_dual import at_most
 from cvx_mimo._solvers.sharing import fairest
+from cvx_mimo.stored import stored_as
 
 
+@stored_as("RateRegion")
 class RateRegion:
     r"""The rates that a cell's users can have together, as a set for any convex model.
 
@@ -72,7 +74,7 @@ class RateRegion:
         self._power, self._region = given.power, RegionData(given.data, given.unit)
         self.rates = cp.Variable(channels.H.shape[1], nonneg=True)
         least_power = LeastPower(self.rates, self._region) / given.unit
-        self.constraints: list[cp.Constraint] = [compat.at_most(least_power, given.power, given.unit)]
+        self.constraints: list[cp.Constraint] = [at_most(least_power, given.power, given.unit)]
 
     @property
     def schedule(self) -> Schedule | None:
@@ -81,8 +83,7 @@ class RateRegion:
             return None
         if self._region.held is not None and np.array_equal(self._region.held[0], self.rates.value):
             return schedule_of(self._region.held[1])
-        channels, caps = self._region.problem.channels, self._region.problem.caps
-        problem = read_problem(channels, max(float(value_of(self._power)), 0.0), None, caps)
+        problem = at_power(self._region.problem, max(float(value_of(self._power)), 0.0))
         sharing = fairest.solve(problem, Mean(np.inf, self._region.wanted(self.rates.value)), Settings(tol=1e-6))
         if sharing.status != "optimal":
             warn_uncertified("RateRegion.schedule", sharing.status)

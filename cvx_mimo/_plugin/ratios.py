@@ -5,14 +5,15 @@ objective is found by Dinkelbach's method (Management Science, 1967): maximise `
 and repeat. A bound of at most zero on that maximum proves that no ratio passes θ.
 """
 
-import time
+import math
 from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
 from cvx_mimo._core.arrays import Array
-from cvx_mimo._core.solution import Settings
+from cvx_mimo._core.monitor import Clock
+from cvx_mimo._core.solutions import Settings
 from cvx_mimo._plugin import compat
 from cvx_mimo._plugin.constraints import breach, clear_dual
 from cvx_mimo._plugin.embed.solvers import Solver
@@ -124,23 +125,23 @@ class _Solves:
 
     def __init__(self, settings: Settings, solver: Solver | None, warm_start: bool) -> None:
         self._settings, self._solver, self._warm_start = settings, solver, warm_start
-        self._deadline = time.perf_counter() + settings.time_limit
+        self._clock = Clock(settings, math.inf)
         self.accuracy, self.rounds = max(settings.tol, ACCURACY), 0
 
     @property
     def is_out_of_limits(self) -> bool:
-        too_many = self._settings.max_iters is not None and self.rounds >= self._settings.max_iters
-        return too_many or time.perf_counter() >= self._deadline
+        return self._clock.limit_reached(self.rounds) is not None
 
     def of(self, problem: cp.Problem) -> Outcome:
         max_iters = self._settings.max_iters and max(self._settings.max_iters - self.rounds, 0)
-        settings = self._settings._replace(max_iters=max_iters, time_limit=max(self._deadline - time.perf_counter(), 0))
+        settings = self._clock.left_of(self._settings._replace(max_iters=max_iters))
         outcome = Model(problem).solve(settings, self._solver, self._warm_start and not self.rounds)
         self.rounds += outcome.rounds
         return outcome._replace(rounds=self.rounds)
 
     def lift_limits(self) -> None:
-        self._settings, self._deadline = self._settings._replace(max_iters=None), np.inf
+        self._settings = self._settings._replace(max_iters=None, time_limit=math.inf)
+        self._clock = Clock(self._settings, math.inf)
 
 
 class _Dinkelbach:

@@ -9,19 +9,22 @@ import numpy as np
 import scipy.sparse
 
 from cvx_mimo._core.arrays import Array
-from cvx_mimo._core.problem import Channels, Problem
-from cvx_mimo._core.solution import Settings, Sharing
+from cvx_mimo._core.channels import Channels
+from cvx_mimo._core.problems import Problem
+from cvx_mimo._core.solutions import Settings, Sharing
 from cvx_mimo._plugin import compat
 from cvx_mimo._plugin.conic import conic_rate
 from cvx_mimo._plugin.formulation import Formulation
 from cvx_mimo._solvers.least_power import OutOfReach
 from cvx_mimo._solvers.sharing import targets
+from cvx_mimo.stored import stored_as
 
 MAX_CONIC_USERS = 8  # they make 255 log_dets
 NEGLIGIBLE_RATE = 1e-9  # of the largest: a solver's zero
 SHRINKS = (0.0, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1)
 
 
+@stored_as("region data")
 class RegionData:
     """An atom's data. CVXPY compares that when it merges equal terms, so it must not be a bare array.
 
@@ -62,6 +65,7 @@ class RegionData:
         return f"cm.RateRegion: {', '.join(facts)}"
 
 
+@stored_as("region atom")
 class LeastPower(compat.Atom):
     """Convex and increasing in the users' rates, and infinite where the caps forbid them."""
 

@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from cvx_mimo._api.stored import Stored
 from cvx_mimo._table import format_table
+from cvx_mimo.stored import stored_as
 
 
 class Answer(NamedTuple):
@@ -28,8 +28,9 @@ class Answer(NamedTuple):
         return not self.status.startswith(("infeasible", "unbounded"))
 
 
+@stored_as("Row")
 @dataclass(frozen=True)
-class Row(Stored):
+class Row:
     """One solver's line of a report. The numbers are NaN if it gave no answer.
 
     Attributes:
@@ -55,8 +56,9 @@ class Row(Stored):
     distance: float = math.nan
 
 
+@stored_as("Report")
 @dataclass(frozen=True, repr=False)
-class Report(Stored):
+class Report:
     """What `validate` found. It prints as a table.
 
     Attributes:

@@ -11,15 +11,17 @@ from numpy.typing import ArrayLike
 from cvx_mimo._api.hints import PerUser
 from cvx_mimo._inputs.channels import read_channels
 from cvx_mimo._inputs.uplink import refuse_noise_at_the_users
-from cvx_mimo._plugin import compat
 from cvx_mimo._plugin.formulation import Covariances, Formulation
 from cvx_mimo._plugin.parameters import ParametricData, holds_expressions
+from cvx_mimo._plugin.state import LazyProblem, record
+from cvx_mimo.stored import stored_as
 
 RESCALE_BEYOND = 10.0
 """A conic model is built anew once a Parameter has moved the power by this factor from where it is scaled."""
 
 
-class SumPowerMAC(compat.LazyProblem):
+@stored_as("SumPowerMAC")
+class SumPowerMAC(LazyProblem):
     r"""The sum capacity in nats, as a ``cp.Problem`` for ``method="cgp"`` or any conic solver.
 
     .. math:: \max \log\det\Big(I + \sum_k H_k^H Q_k H_k / \sigma_k^2\Big)
@@ -86,7 +88,7 @@ class SumPowerMAC(compat.LazyProblem):
         twin = at_current_power(formulation)
         twin.solve(*args, **kwargs)
         formulation.copy_solution(formulation_of(twin))
-        compat.record(self, twin.status, twin.value, twin.solver_stats)
+        record(self, twin.status, twin.value, twin.solver_stats)
         return self.value
 
     def _state(self) -> tuple[cp.Maximize, list[cp.Constraint]]:
@@ -122,7 +124,7 @@ def fixed_formulation(prob: cp.Problem) -> Formulation | None:
 def at_current_power(formulation: Formulation) -> SumPowerMAC:
     """An unsolved problem on the same channels."""
     data, twin = formulation.problem(), object.__new__(SumPowerMAC)
-    compat.LazyProblem.__init__(twin)
+    LazyProblem.__init__(twin)
     copy = Formulation(data.channels, data.power, data.weights, data.caps, formulation.nominal_power)
     twin._formulation = copy
     return twin

@@ -10,9 +10,9 @@ import numpy as np
 
 from cvx_mimo._core.arrays import Array
 from cvx_mimo._core.certificate import audit
-from cvx_mimo._core.solution import Settings
+from cvx_mimo._core.solutions import Settings
 from cvx_mimo._inputs.numbers import scalar
-from cvx_mimo._inputs.problem import read_settings
+from cvx_mimo._inputs.problems import read_settings
 from cvx_mimo._plugin import compat
 from cvx_mimo._plugin.conic import FIRST_ORDER_SOLVERS, require_room_for_log_dets
 from cvx_mimo._plugin.constraints import breach
@@ -23,6 +23,7 @@ from cvx_mimo._plugin.models import STATUS, Model
 from cvx_mimo._plugin.nodes import dense
 from cvx_mimo._plugin.recognise.shortcut import Shortcut
 from cvx_mimo._plugin.report import Answer, Judge, Report, Row
+from cvx_mimo._plugin.state import values_kept
 from cvx_mimo._plugin.sum_power_mac import at_current_power, fixed_formulation, formulation_of
 from cvx_mimo._solvers.compiled import prepare
 from cvx_mimo._solvers.router import solve_problem
@@ -73,7 +74,7 @@ def validate(
     settings = read_settings(None, tol=tol, max_iters=max_iters, time_limit=time_limit, verbose=verbose)
     formulation = fixed_formulation(prob)
     leaves = [] if formulation else [*prob.variables(), *(v for c in prob.constraints for v in c.dual_variables)]
-    with compat.values_kept(leaves):
+    with values_kept(leaves):
         subject = _Plain(formulation, settings) if formulation else _General(prob, settings)
         ours, claimed_bound = subject.solve_by_cgp()
         judge, answers, rows = Judge(ours, subject.scale(ours), subject.sign), [], []
@@ -99,7 +100,7 @@ class _Plain:
 
     def __init__(self, formulation: Formulation, settings: Settings) -> None:
         self.formulation, self.settings = formulation, settings
-        prepare(is_plain=formulation.data.plain)
+        prepare(is_plain=formulation.data.is_plain)
 
     def scale(self, ours: Answer) -> float:
         return ours.attained
@@ -131,7 +132,7 @@ class _General:
         self.model = Model(cp.Problem(prob.objective, prob.constraints))
         self.sign, shortcut = self.model.inventory.sign, self.model.shortcut
         # Only the engine's problems have a nearest feasible point, and a bound that needs no duals.
-        self.is_direct = bool(shortcut and self.model.is_direct and not any(term.limits for term in shortcut.terms))
+        self.is_direct = bool(shortcut and self.model.is_direct and not any(term.own_rows for term in shortcut.terms))
         self.rounding = 1e-9 if self.is_direct else PROVEN_GAP
         self.least_sizes: dict[int, float] = {}
         self.objective_terms = 0.0
@@ -146,7 +147,7 @@ class _General:
     def solve_by_cgp(self) -> tuple[Answer, float]:
         seconds = time.perf_counter() - self.began
         for term in Parts(self.model.inventory, self.model.shortcut).terms:
-            prepare(is_plain=term.weights is None and term.caps is None)
+            prepare(is_plain=term.problem(0.0).is_plain)
         began = time.perf_counter()
         outcome = self.model.solve(self.settings)
         seconds += time.perf_counter() - began

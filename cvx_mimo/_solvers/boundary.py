@@ -7,8 +7,8 @@ import numpy as np
 
 from cvx_mimo._core.arrays import Array
 from cvx_mimo._core.monitor import Monitor
-from cvx_mimo._core.problem import Problem
-from cvx_mimo._core.solution import Settings, Solution
+from cvx_mimo._core.problems import Problem
+from cvx_mimo._core.solutions import Settings, Solution
 from cvx_mimo._core.streams import uplink_rates
 from cvx_mimo._solvers.router import solve_problem
 
@@ -27,7 +27,7 @@ def trace(problem: Problem, count: int, settings: Settings) -> list[Point]:
 
     def point(share: float, first_user: int) -> Point:
         weighted = problem._replace(weights=np.array([1 - share, share]))
-        solution = solve_problem(weighted, settings._replace(time_limit=monitor.time_left, verbose=False))
+        solution = solve_problem(weighted, monitor.left_of(settings._replace(verbose=False)))
         monitor.show(solution.iterations, solution.value, solution.upper_bound)
         return Point(
             share, uplink_rates(problem.H, solution.Q, np.array([first_user, 1 - first_user])).sum(axis=0), solution

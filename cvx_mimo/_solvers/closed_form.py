@@ -4,24 +4,21 @@ import numpy as np
 
 from cvx_mimo._core.arrays import herm
 from cvx_mimo._core.certificate import ROUNDING, Certificate
-from cvx_mimo._core.problem import Problem
+from cvx_mimo._core.problems import Problem
 from cvx_mimo._core.projection import compose, water_fill
-from cvx_mimo._core.solution import Settings, Solution
-from cvx_mimo._solvers.driver import Iterate, Iterates, drive
+from cvx_mimo._core.solutions import Settings
+from cvx_mimo._solvers.driver import Iterate, Iterates
 
 NAME = "closed-form"
 
 
-def solve(problem: Problem, settings: Settings) -> Solution:
-    return drive(problem, settings, NAME, _water_filled(problem, settings.tol))
-
-
-def solve_futile(problem: Problem, settings: Settings) -> Solution:
+def nothing(problem: Problem, settings: Settings) -> Iterates:
     """Where no power can earn anything, none is spent."""
-    return drive(problem, settings, NAME, iter([Iterate(problem.zeros())]))
+    yield Iterate(problem.zeros())
 
 
-def _water_filled(problem: Problem, tol: float) -> Iterates:
+def water_filled(problem: Problem, settings: Settings) -> Iterates:
+    tol = settings.tol
     H, power = problem.H[0, 0], problem.power
     # The Gram matrix is quicker, but its small eigenvalues carry the rounding errors of the large ones.
     if len(H) <= H.shape[1] and 1e-13 * max(power * problem.channels.energy, 1) < min(tol, 1e-8):

@@ -8,13 +8,12 @@ import scipy.linalg
 
 from cvx_mimo._core.arrays import Array, herm, inner
 from cvx_mimo._core.certificate import Certificate
-from cvx_mimo._core.problem import Problem
+from cvx_mimo._core.problems import Problem
 from cvx_mimo._core.projection import compose, lowered, starting_point
 from cvx_mimo._core.rate import in_row_space
-from cvx_mimo._core.solution import Settings, Solution
-from cvx_mimo._solvers import compiled
+from cvx_mimo._core.solutions import Settings
 from cvx_mimo._solvers.conjugate_gradients import conjugate_gradients
-from cvx_mimo._solvers.driver import Iterate, Iterates, drive
+from cvx_mimo._solvers.driver import Iterate, Iterates
 from cvx_mimo._solvers.face import cone_bend
 
 MODERATE_SNR = (1.0, 1e9)
@@ -24,14 +23,13 @@ NAME = "cgp-lapack"
 MAX_STEPS, MAX_TRIALS = 30, 5
 
 
-def solve(problem: Problem, settings: Settings) -> Solution:
-    if not MODERATE_SNR[0] < problem.power * problem.channels.energy < MODERATE_SNR[1]:
-        return compiled.solve(problem, settings)
-    return drive(problem, settings, NAME, _iterates(problem, settings.start, settings.tol))
+def has_moderate_snr(problem: Problem) -> bool:
+    return MODERATE_SNR[0] < problem.power * problem.channels.energy < MODERATE_SNR[1]
 
 
-def _iterates(problem: Problem, start: Array | None, tol: float) -> Iterates:
+def iterates(problem: Problem, settings: Settings) -> Iterates:
     """Ends early, for the engine to take over, if the channels are hard."""
+    start, tol = settings.start, settings.tol
     power, H = problem.power, in_row_space(problem.H)[0] * np.sqrt(problem.power)
     users, rx, _ = H.shape
     p, U = np.full((users, rx), 1 / (users * rx)), np.broadcast_to(np.eye(rx), (users, rx, rx))

@@ -10,11 +10,11 @@ from itertools import count
 import numpy as np
 
 from cvx_mimo._core.arrays import Array, herm
-from cvx_mimo._core.problem import Problem
+from cvx_mimo._core.problems import Problem
 from cvx_mimo._core.projection import compose, equal_powers, project
 from cvx_mimo._core.rate import Rate, traces
-from cvx_mimo._core.solution import Settings, Solution
-from cvx_mimo._solvers.driver import Iterate, Iterates, drive
+from cvx_mimo._core.solutions import Settings
+from cvx_mimo._solvers.driver import Iterate, Iterates
 from cvx_mimo._solvers.face import Face
 from cvx_mimo._solvers.interior_point.weighted import operations_to_finish
 
@@ -28,16 +28,12 @@ PATIENCE = 40  # iterations without progress before the loop gives up
 CRAWLING = 60  # iterations before it leaves the rest to the interior-point method
 
 
-def solve(problem: Problem, settings: Settings) -> Solution:
-    return drive(problem, settings, NAME, _iterates(problem, settings.start))
-
-
-def _iterates(problem: Problem, start: Array | None) -> Iterates:
+def iterates(problem: Problem, settings: Settings) -> Iterates:
     power, users = problem.spendable, problem.H.shape[1]
     weights = np.ones(users) if problem.weights is None else problem.weights / problem.weights.max()
     caps = np.full(users, np.inf) if problem.caps is None else problem.caps / power
     H = problem.H * (np.sqrt(power) * ((weights > 0) & (caps > 0)))[:, None, None]
-    start = _cold_start(problem, weights) if start is None else start
+    start = _cold_start(problem, weights) if settings.start is None else settings.start
     Q = project(start / power, 1.0, None if problem.caps is None else caps)
     yield Iterate(power * Q)
 
@@ -73,7 +69,7 @@ def _trials(face: Face, newton: Array, shape: tuple[int, ...]) -> Iterator[tuple
 
 def _cold_start(problem: Problem, weights: Array) -> Array:
     """Equal powers. Without caps, few users will keep any, so only the most promising get some."""
-    Q = equal_powers(problem._replace(power=problem.spendable))
+    Q = equal_powers(problem.with_power(problem.spendable))
     tones, users, _, tx = problem.H.shape
     chosen = 4 * tx
     if problem.caps is None and users > chosen:

@@ -7,20 +7,22 @@ The Hessian at fixed Q is known; secant updates learn what the response of Q add
 """
 
 from collections.abc import Iterator
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, partial
+from itertools import chain
 
 import numpy as np
 
 from cvx_mimo._core.arrays import Array, herm, is_nonzero, squared, triangle
+from cvx_mimo._core.certificate import Certificate
+from cvx_mimo._core.channels import Channels
 from cvx_mimo._core.duality import downlink_precoders, received_rates
-from cvx_mimo._core.monitor import Monitor
-from cvx_mimo._core.problem import Channels, Limits, Problem
+from cvx_mimo._core.limits import Limits, Linear
+from cvx_mimo._core.monitor import Clock
+from cvx_mimo._core.problems import PART_BYTES, Problem
 from cvx_mimo._core.rate import Rate
-from cvx_mimo._core.solution import Settings, Status
-from cvx_mimo._core.stack import PART_BYTES
-from cvx_mimo._inputs.problem import read_problem
-from cvx_mimo._solvers.driver import Solver
+from cvx_mimo._core.solutions import Settings
+from cvx_mimo._inputs.problems import at_power
+from cvx_mimo._solvers.driver import Glimpse, Iterate, Solver
 
 NAME = "price-search"
 MAX_SOLVES = 500
@@ -32,58 +34,37 @@ TO_BOUNDARY = 0.99
 BACKTRACK, MAX_TRIALS = 0.3, 12
 
 
-class LimitedSolution(NamedTuple):
-    """Precoders that keep every limit, and the prices that prove their bound."""
-
-    W: Array
-    rates: Array
-    """``(tones, users)``."""
-    upper_bound: float
-    prices: Array
-    status: Status
-    solves: int
-
-
-def solve(problem: Problem, limits: Limits, settings: Settings, solver: Solver) -> LimitedSolution:
-    """`problem` gives the channels and the weights; its power is not used. `solver` solves under one merged limit."""
-    monitor, tol = Monitor(settings, f"{NAME}, nats", MAX_SOLVES), settings.tol
+def iterates(solver: Solver, problem: Problem, settings: Settings) -> Iterator[Iterate | Glimpse]:
+    """One for each inner solve. `solver` solves under one merged limit."""
+    assert problem.limits.linear is not None
+    limits, tol = problem.limits.linear.with_total(problem.power), settings.tol
     problem = _without_nulled_users(problem, limits)
     if not len(limits.starts):
-        monitor.show_end("optimal", 0)
-        return LimitedSolution(
-            np.zeros_like(problem.H.mT), np.zeros(problem.H.shape[:2]), 0.0, _prices(limits, np.zeros(0)), "optimal", 0
-        )
+        marginal, *prices = _prices(limits, np.zeros(0))
+        nothing, W = Certificate(0.0, 0.0, marginal), np.zeros_like(problem.H.mT)
+        yield Iterate(problem.zeros(), proof=nothing, prices=np.array(prices), precoders=W)
+        return
 
-    steps = _search(problem, limits, tol, monitor, solver)
+    steps = _search(problem, limits, tol, Clock(settings), solver)
     design = proof = next(steps)
-    solves = 1
-    while True:
-        monitor.show(solves, design.value_within_limits, proof.solution.upper_bound)
-        if proof.solution.upper_bound - design.value_within_limits <= tol * design.solution.value:
-            found = _scored(problem, design, proof, tol, "stalled", solves)
-            if found.status == "optimal":
-                break
-        limit = monitor.limit_reached(solves)
-        if limit or (step := next(steps, None)) is None:
-            found = _scored(problem, design, proof, tol, limit or "stalled", solves)
-            break
-        solves += 1
+    for solves, step in enumerate(chain([design], steps), 1):
         proof = min(step, proof, key=lambda merged: merged.solution.upper_bound)
         is_close = step.gap <= tol * step.solution.value  # then the latest beams are the most accurate
         design = step if is_close else max(design, step, key=lambda merged: merged.value_within_limits)
-    monitor.show_end(found.status, solves)
-    return found
+        glimpse = Glimpse(solves, partial(_scored, problem, design, proof, solves))
+        may_be_optimal = proof.solution.upper_bound - design.value_within_limits <= tol * design.solution.value
+        yield glimpse.point() if may_be_optimal else glimpse
 
 
 class Merged:
     """The solve under the one limit that the shares x make of all."""
 
-    def __init__(self, problem: Problem, limits: Limits, x: Array, solver: Solver, settings: Settings) -> None:
+    def __init__(self, problem: Problem, limits: Linear, x: Array, solver: Solver, settings: Settings) -> None:
         self.limits, self.x = limits, x
         shares = np.repeat(x, np.diff(limits.starts, append=len(limits.rows)))
         self._whitener = np.linalg.inv(triangle(np.sqrt(shares)[:, None] * limits.rows))
         channels = Channels.of_whitened(problem.H @ (limits.basis @ self._whitener))
-        self.solution = solver(read_problem(channels, 1.0, problem.weights), settings)
+        self.solution = solver(at_power(Problem(channels, Limits(1.0), problem.weights), 1.0), settings)
 
     @cached_property
     def _derivatives(self) -> tuple[Array, Array]:
@@ -125,39 +106,36 @@ class Merged:
         return self.limits.basis @ W / np.sqrt(tightest or 1.0)
 
 
-def _without_nulled_users(problem: Problem, limits: Limits) -> Problem:
+def _without_nulled_users(problem: Problem, limits: Linear) -> Problem:
     """What is left of a channel inside a null is only rounding error."""
     allowed = np.abs(problem.H @ limits.basis).max(axis=(0, 2, 3), initial=0)
     is_heard = allowed > 1e-14 * np.abs(problem.H).max(axis=(0, 2, 3))
     return problem._replace(channels=problem.channels._replace(H=problem.H * is_heard[:, None, None]))
 
 
-def _prices(limits: Limits, worths: Array) -> Array:
+def _prices(limits: Linear, worths: Array) -> Array:
     """d value / d b for all limits, from what the whole of each one that can bind is worth."""
     prices = np.where(limits.amounts == 0, np.inf, 0)
     prices[limits.places] = worths / limits.amounts[limits.places]
     return prices
 
 
-def _scored(
-    problem: Problem, design: Merged, proof: Merged, tol: float, otherwise: Status, solves: int
-) -> LimitedSolution:
-    """Optimal if the rates that the design's precoders really give are within `tol` of the bound."""
-    order, bound = problem.default_order, proof.solution.upper_bound
+def _scored(problem: Problem, design: Merged, proof: Merged, solves: int) -> Iterate:
+    """With the rates that the design's precoders really give."""
+    order = problem.default_order
     W = design.precoders(order)
-    rates = received_rates(problem.H, W, order)
-    value = problem.weighted_sum(rates.sum(axis=0))
+    value = problem.weighted_sum(received_rates(problem.H, W, order).sum(axis=0))
     prices = _prices(proof.limits, (proof.solution.marginal or 1.0) * proof.x)
-    status = "optimal" if bound - value <= tol * value else otherwise
-    return LimitedSolution(W, rates, max(bound, value), prices, status, solves)
+    certificate = Certificate(value, max(proof.solution.upper_bound, value), float(prices[0]))
+    return Iterate(design.solution.Q, proof=certificate, iteration=solves, prices=prices[1:], precoders=W)
 
 
-def _search(problem: Problem, limits: Limits, tol: float, monitor: Monitor, solver: Solver) -> Iterator[Merged]:
+def _search(problem: Problem, limits: Linear, tol: float, clock: Clock, solver: Solver) -> Iterator[Merged]:
     """Yields every solve, and ends if it can get no further."""
     count, settings = len(limits.starts), Settings(tol=INNER_TOL)
 
     def solved_at(x: Array, start: Array | None) -> Merged:
-        return Merged(problem, limits, x, solver, settings._replace(start=start, time_limit=monitor.time_left))
+        return Merged(problem, limits, x, solver, clock.left_of(settings._replace(start=start)))
 
     here = solved_at(np.full(count, 1 / count), None)
     yield here

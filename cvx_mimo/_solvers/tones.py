@@ -11,11 +11,11 @@ import numpy as np
 
 from cvx_mimo._core.arrays import Array, herm
 from cvx_mimo._core.certificate import FINEST_TOL, ROUNDING, Certificate
-from cvx_mimo._core.problem import Problem
-from cvx_mimo._core.projection import project
-from cvx_mimo._core.solution import Settings, Solution
-from cvx_mimo._solvers.compiled import NAME, USUAL_ITERATIONS, kernels, like, prepare
-from cvx_mimo._solvers.driver import Iterate, Iterates, drive
+from cvx_mimo._core.problems import Problem
+from cvx_mimo._core.projection import poured, project
+from cvx_mimo._core.solutions import Settings
+from cvx_mimo._solvers.compiled import USUAL_ITERATIONS, kernels, like
+from cvx_mimo._solvers.driver import Iterate, Iterates
 
 MAX_ROUNDS = 30
 FIRST_TOL = 1e-3  # the first powers are a guess, and not worth solving for exactly
@@ -45,12 +45,7 @@ class Round(NamedTuple):
         return Certificate(self.value, self.value * (1 + ROUNDING) + self.gap, marginal)
 
 
-def solve(problem: Problem, settings: Settings) -> Solution:
-    prepare(is_plain=problem.plain)
-    return drive(problem, settings, NAME, _rounds(problem, settings))
-
-
-def _rounds(problem: Problem, settings: Settings) -> Iterates:
+def rounds(problem: Problem, settings: Settings) -> Iterates:
     H, tones = problem.H, len(problem.H)
     Q = None if settings.start is None else project(settings.start, problem.power)
     powers = _first_powers(problem, Q)
@@ -69,7 +64,7 @@ def _rounds(problem: Problem, settings: Settings) -> Iterates:
             2 * USUAL_ITERATIONS,
             start=Q,
             weights=each_weights,
-            between_stretches=settings.raise_if_cancelled,
+            should_stop=settings.raise_if_cancelled,
         )
         on = powers > 0
         if not found.optimal[on].all():
@@ -106,10 +101,7 @@ def _update_streams(streams: Array, previous: Round, current: Round, bounds: tup
 
 def _water_fill(current: Round, streams: Array, power: float) -> Array:
     """``max(powers + streams · (level − levels), 0)`` at the one level that spends `power`."""
-    floors = (current.levels - current.levels.min()) - current.powers / streams
-    order = np.argsort(floors)
-    level = ((power + (streams * floors)[order].cumsum()) / streams[order].cumsum()).min()
-    powers = streams * np.maximum(level - floors, 0)
+    powers = poured((current.levels - current.levels.min()) - current.powers / streams, streams, power)
     return powers * (power / powers.sum())
 
 

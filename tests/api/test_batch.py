@@ -171,17 +171,17 @@ def test_ctrl_c_cancels_the_chunks_that_wait():
     run_python("""
         import os, signal
         import cvx_mimo as cm
-        from cvx_mimo._solvers import chunks
+        from cvx_mimo._api import batches
 
-        solve_chunk, solved = chunks.solve_stack, []
+        solve_chunk, solved = batches.solve_many, []
 
-        def interrupting(chunk, *rest):
+        def interrupting(chunk, *rest, **options):
             solved.append(len(chunk.H))
             if len(solved) == 3:
                 os.kill(os.getpid(), signal.SIGINT)
-            return solve_chunk(chunk, *rest)
+            return solve_chunk(chunk, *rest, **options)
 
-        chunks.solve_stack = interrupting
+        batches.solve_many = interrupting
         signal.signal(signal.SIGINT, signal.default_int_handler)
         try:
             cm.solve_batch(cm.rayleigh(50, 4, 4, rng=0), [10.0] * 100_000, keep_Q=False, workers=2)

@@ -130,9 +130,21 @@ def test_validate_holds_a_cut_short_solve_against_cgp():
 
 
 def test_a_pickle_from_a_later_version_is_refused():
-    state = cm.solve(H, 10.0).__getstate__()
+    restore, (name, version, fields) = cm.solve(H, 10.0).__reduce_ex__(5)
     with pytest.raises(ValueError, match="upgrade"):
-        object.__new__(cm.Result).__setstate__(state | {"format_version": state["format_version"] + 1})
+        restore(name, version + 1, fields)
+
+
+@pytest.mark.parametrize("name", ON_ARRAYS)
+def test_each_result_prints_its_own_name(name):
+    result = ON_ARRAYS[name]()
+    assert repr(result).startswith(f"{type(result).__name__}(")
+
+
+@pytest.mark.parametrize("name", ITERATING)
+def test_certified_results_share_their_words(name):
+    result = ITERATING[name]()
+    assert np.all(result.value <= result.upper_bound) and result.iterations > 0 and result.algorithm
 
 
 def test_unpickled_arrays_are_read_only():

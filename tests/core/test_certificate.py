@@ -6,7 +6,9 @@ from reference import dagger, gaussian, interval, textbook
 from scipy.optimize import linprog
 
 from cvx_mimo._core.certificate import audit, certify, multipliers, spend_greedily, top_eigenvalue
-from cvx_mimo._core.problem import Channels, Problem
+from cvx_mimo._core.channels import Channels
+from cvx_mimo._core.limits import Limits
+from cvx_mimo._core.problems import Problem
 
 H = gaussian(np.random.default_rng(3), 4, 2, 3)
 WEIGHTS, CAPS = np.array([1.0, 3, 0.5, 1]), np.array([3.0, 0.5, 4, 1])
@@ -14,7 +16,7 @@ KINDS = pytest.mark.parametrize("weights, caps", [(None, None), (WEIGHTS, None),
 
 
 def problem_of(H, power, weights=None, caps=None):
-    return Problem(Channels.of_whitened(H[None]), power, weights, caps)
+    return Problem(Channels.of_whitened(H[None]), Limits(power, caps), weights)
 
 
 def solved_by_clarabel(weights, caps):

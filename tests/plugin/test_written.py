@@ -120,14 +120,12 @@ def test_a_logarithm_of_a_flow_is_a_utility():
     assert "master" in cm.explain(assert_solves_like_clarabel(build, duals=False))
 
 
-def test_tones_are_one_problem_and_a_sequence():
+def test_tones_are_one_problem():
     prob, want = tones(lambda Q: [sum(map(used, Q.flat)) <= 7]), cm.solve_tones(TONES, 7.0)
     assert solved(prob, "cgp") == approx(want.value, rel=1e-8)
     assert "directly" in cm.explain(prob)
     result = pickle.loads(pickle.dumps(prob.solver_stats.extra_stats))
-    assert isinstance(result, cm.WidebandResult) and result.Q.shape == (5, 3, 2, 2)
-    assert [tone.Q.shape for tone in result] == [(3, 2, 2)] * 5
-    assert sum(tone.value for tone in result) == approx(want.value, rel=1e-7)
+    assert isinstance(result, cm.Result) and result.Q.shape == (5, 3, 2, 2)
     assert cm.validate(prob, solvers=["CLARABEL"]).agrees
 
 

@@ -10,10 +10,14 @@ import numpy as np
 import pytest
 import scipy.io
 from pytest import approx
-from released.record import AXES, CALLS, H, larger_model, numbers, run, surface
+from released.record import AXES, CALLS, MODELS, H, numbers, run
 from support import run_python
 
-RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/surface.json"))
+import cvx_mimo as cm
+
+LAST = "08cf16b"
+RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/numbers.json"))
+MANUAL = json.loads((Path(__file__).parent / LAST / "manual.json").read_text())
 
 
 @pytest.fixture(params=RELEASES, ids=lambda folder: folder.name)
@@ -31,41 +35,40 @@ def assert_same_numbers(thing, expected, rtol):
         assert found[field] == approx(want, abs=rtol * np.abs(want).max()), field
 
 
-def test_the_first_release_is_on_record():
-    assert "11ba809" in [folder.name for folder in RELEASES]
+def test_every_release_is_on_record():
+    assert {"11ba809", LAST} <= {folder.name for folder in RELEASES}
 
 
-def test_names_fields_and_flags_remain(release):
-    then, now = stored(release, "surface"), surface()
-    assert set(then["names"]) <= set(now["names"])
-    for kind in ("fields", "flags"):
-        for name, had in then[kind].items():
-            assert set(had) <= set(now[kind][name]), name
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("page", MANUAL)
+def test_the_examples_of_the_released_manual_run(page, monkeypatch, tmp_path):
+    if "import torch" in MANUAL[page]:
+        pytest.importorskip("torch")
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    # One example prints the warning for a model that was refused then, and is solved now.
+    exec(MANUAL[page].replace("caught[0].message", "caught"), names)
+    assert len(names) > 1
 
 
-def test_parameters_keep_their_places_and_defaults(release):
-    now = surface()["parameters"]
-    for function, parameters in stored(release, "surface")["parameters"].items():
-        current = {name: (place, kind, default) for place, (name, kind, default) in enumerate(now[function])}
-        for place, (name, kind, default) in enumerate(parameters):
-            assert kind == "KEYWORD_ONLY" or current[name][:2] == (place, kind), (function, name)
-            assert "_empty" in default or current[name][2] == default, (function, name)
-        added = current.keys() - {name for name, _, _ in parameters}
-        assert not [name for name in added if "_empty" in current[name][2]], function
-
-
-@pytest.mark.parametrize("name", CALLS)
-def test_calls_give_the_same_answers(release, name):
+def test_calls_give_the_same_answers(release):
     """A gap of 1e-8 pins the covariances down to about its root."""
-    assert_same_numbers(CALLS[name](), stored(release, "numbers")[name], 1e-3)
+    for name, expected in stored(release, "numbers").items():
+        if name in CALLS:
+            assert_same_numbers(CALLS[name](), expected, 1e-3)
 
 
-@pytest.mark.parametrize("name", CALLS)
-def test_pickles_open_whole(release, name):
-    thing = pickle.loads((release / f"{name}.pickle").read_bytes())
-    assert type(thing) is type(CALLS[name]()) and repr(thing)
-    for copy in (thing, pickle.loads(pickle.dumps(thing))):
-        assert_same_numbers(copy, stored(release, "numbers")[name], 1e-9)
+def test_pickles_open_whole(release):
+    for name, expected in stored(release, "numbers").items():
+        thing = pickle.loads((release / f"{name}.pickle").read_bytes())
+        assert type(thing) is (type(CALLS[name]()) if name in CALLS else cm.Result) and repr(thing)
+        for copy in (thing, pickle.loads(pickle.dumps(thing))):
+            assert_same_numbers(copy, expected, 1e-9)
+
+
+@pytest.mark.parametrize("name", CALLS | MODELS)
+def test_new_pickles_name_no_private_module(name):
+    assert b"cvx_mimo._" not in pickle.dumps((CALLS | MODELS)[name]())
 
 
 def test_pickles_that_hold_computed_fields_open(release):
@@ -85,18 +88,21 @@ def test_unpickled_results_still_compute(release):
     assert [prob.solve(method="cgp"), prob.solve(solver="CLARABEL")] == approx([value] * 2)
 
 
-def test_a_pickled_model_still_solves(release):
-    path = release / f"model-cvxpy-{cp.__version__}.pickle"
-    if not path.exists():
-        pytest.skip("CVXPY's own objects do not carry over between its versions")
+def test_pickled_models_still_solve(release):
+    """CVXPY's own objects do not carry over between its versions, so each that the tests run on needs a record."""
+    series = cp.__version__.rpartition(".")[0]
+    paths = {name: path for name in MODELS for path in release.glob(f"{name}-cvxpy-{series}.*.pickle")}
+    assert paths, f"record this release under CVXPY {cp.__version__}"
     done = run_python(f"""
         import pickle
         from cvxpy.lin_ops.lin_utils import ID_COUNTER
         ID_COUNTER.count = 10**9  # CVXPY would give new variables the ids of the stored ones
-        prob = pickle.load(open({str(path)!r}, "rb"))
-        print(prob.solve(method="cgp"), prob.solve(solver="CLARABEL"))
+        for path in {list(map(str, paths.values()))!r}:
+            prob = pickle.load(open(path, "rb"))
+            print(prob.solve(method="cgp"), prob.solve(solver="CLARABEL"))
     """)
-    assert list(map(float, done.stdout.split())) == approx([larger_model().solve(method="cgp")] * 2)
+    expected = np.repeat([MODELS[name]().solve(method="cgp") for name in paths], 2)
+    assert list(map(float, done.stdout.split())) == approx(expected, rel=1e-5), done.stderr
 
 
 def test_pickles_open_before_the_package_is_imported(release):

@@ -4,11 +4,19 @@ from pytest import approx
 from reference import awkward_limits, awkward_problem, dagger, gaussian
 from support import assert_optimal
 
-from cvx_mimo._core.problem import Channels, Problem
+from cvx_mimo._core.channels import Channels
+from cvx_mimo._core.limits import Limits
+from cvx_mimo._core.problems import Problem
 from cvx_mimo._core.rate import Rate
-from cvx_mimo._core.solution import Settings
+from cvx_mimo._core.solutions import Settings
+from cvx_mimo._solvers.driver import drive
 from cvx_mimo._solvers.interior_point import weighted
 from cvx_mimo._solvers.interior_point.newton import LogDets, coordinates, matrices
+from cvx_mimo._solvers.router import INTERIOR_POINT
+
+
+def solve(problem, settings):
+    return drive(problem, settings, [INTERIOR_POINT])
 
 
 @pytest.mark.parametrize("seed", range(40))
@@ -16,15 +24,15 @@ def test_it_solves_awkward_problems_alone_in_few_steps(seed):
     rng = np.random.default_rng(seed)
     H, power, _ = awkward_problem(rng)
     tones, limits = awkward_limits(rng, H[:12, :3, :6], power)
-    problem = Problem(Channels.of_whitened(tones[:4]), power, limits.get("weights"), limits.get("user_power"))
-    assert_optimal(weighted.solve(problem, Settings(max_iters=40)), tones[:4], power, **limits)
+    problem = Problem(Channels.of_whitened(tones[:4]), Limits(power, limits.get("user_power")), limits.get("weights"))
+    assert_optimal(solve(problem, Settings(max_iters=40)), tones[:4], power, **limits)
 
 
 def test_a_working_set_grows_until_nobody_outside_deserves_power(rng, monkeypatch):
     monkeypatch.setattr(weighted, "CHEAP_STEP", 0)
     H, start = gaussian(rng, 1, 60, 1, 3), np.zeros((1, 60, 1, 1), complex)
     start[0, :2] = 5
-    assert_optimal(weighted.solve(Problem(Channels.of_whitened(H), 10.0), Settings(start=start)), H, 10.0)
+    assert_optimal(solve(Problem(Channels.of_whitened(H), Limits(10.0)), Settings(start=start)), H, 10.0)
 
 
 @pytest.mark.parametrize("users, weights", [(9, None), (2, None), (20, np.linspace(2, 1, 20))])

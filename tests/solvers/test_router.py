@@ -1,5 +1,6 @@
 """Each kind of problem reaches its own solver, and that solver finishes it."""
 
+import cvxpy as cp
 import numpy as np
 import pytest
 from pytest import approx
@@ -7,9 +8,12 @@ from reference import gaussian
 from support import assert_optimal
 
 import cvx_mimo as cm
-from cvx_mimo._core.problem import Channels, Problem
-from cvx_mimo._core.solution import Settings
+from cvx_mimo._core.channels import Channels
+from cvx_mimo._core.limits import Limits
+from cvx_mimo._core.problems import Problem
+from cvx_mimo._core.solutions import Settings
 from cvx_mimo._solvers import compiled, router, tones
+from cvx_mimo._solvers.driver import drive
 
 
 @pytest.mark.parametrize(
@@ -35,9 +39,37 @@ def test_alone_and_in_a_batch(rng, shape, extras, algorithm):
     assert batch.algorithm.tolist() == [algorithm] * 2 and batch[1].algorithm == algorithm
 
 
-def test_a_batch_makes_no_call_for_each_problem(rng, monkeypatch):
+@pytest.mark.parametrize("users", [1, 6])
+@pytest.mark.parametrize("time_limit", [None, 3600])
+def test_a_batch_makes_no_call_for_each_problem(rng, monkeypatch, users, time_limit):
+    H = gaussian(rng, 20, users, 2, 4)
     monkeypatch.setattr(router, "solve_problem", None)
-    assert (cm.solve_batch(gaussian(rng, 20, 6, 2, 4), 10.0).status == "optimal").all()
+    assert (cm.solve_batch(H, 10.0, time_limit=time_limit).status == "optimal").all()
+
+
+@pytest.mark.parametrize("watching", [{"history": True}, {"verbose": True}, {"time_limit": 0.9}])
+@pytest.mark.parametrize("spread", [1, 1e-7])
+def test_watching_a_solve_changes_nothing(rng, watching, spread):
+    H, weights = gaussian(rng, 1, 2, 4) + spread * gaussian(rng, 20, 2, 4), 1 + spread * rng.uniform(size=20)
+    plain, watched = cm.solve(H, 1e4, weights=weights), cm.solve(H, 1e4, weights=weights, **watching)
+    assert (watched.algorithm, watched.iterations, watched.value) == (plain.algorithm, plain.iterations, plain.value)
+
+
+@pytest.mark.parametrize("history", [False, True])
+def test_links_in_a_model_keep_their_method_under_a_history(rng, history):
+    prob = cp.Problem(cp.Maximize(cp.sum(cm.sum_capacity(gaussian(rng, 3, 1, 2, 2), np.ones(3)))))
+    prob.solve(method="cgp", history=history)
+    assert [result.algorithm for result in prob.solver_stats.extra_stats] == ["closed-form"] * 3
+
+
+def test_an_infinite_cap_is_no_cap_but_still_states_an_uplink(rng, monkeypatch):
+    H = gaussian(rng, 4, 40, 2, 3)
+    plain = cm.solve_tones(H, 10.0)
+    monkeypatch.setattr(compiled.kernels(), "Run", None)  # under caps, that takes all tones at once
+    capped = cm.solve_tones(H, 10.0, user_power=np.inf)
+    assert (capped.value, capped.iterations) == (plain.value, plain.iterations)
+    with pytest.raises(ValueError, match="real uplink"):
+        capped.downlink()
 
 
 def test_nothing_to_gain_has_a_closed_form(rng):
@@ -54,9 +86,10 @@ def test_a_batch_of_small_links_has_a_closed_form(rng, monkeypatch):
 def test_many_tones_go_one_by_one_and_need_no_other_solver(rng, power, weighted):
     H = gaussian(rng, 30, 40, 2, 3) * 10 ** rng.uniform(-2, 0, (30, 1, 1, 1))
     weights = 10 ** rng.uniform(-3, 0, 40) if weighted else None
-    first = router.route(H.shape, Settings(), has_weights=weighted, has_caps=False).solvers[0]
-    solution = first(Problem(Channels.of_whitened(H), power, weights), Settings())
-    assert first is tones.solve
+    problem = Problem(Channels.of_whitened(H), Limits(power), weights)
+    first = router.route(problem, Settings())[0]
+    solution = drive(problem, Settings(), [first])
+    assert first.iterates is tones.rounds
     assert_optimal(solution, H, power, weights=weights)
 
 

@@ -61,5 +61,15 @@ def whole_columns(variable: cp.Variable, own: LinearMap) -> list[tuple[Array, bo
 def write_variable(variable: cp.Variable, value: Array) -> None:
     """Within its signs and bounds exactly, as CVXPY leaves a variable."""
     if any(has_attribute(variable, name) for name in SIGNS) and not variable.attributes["diag"]:
-        value = compat.within_bounds(variable, value)
+        value = _within_bounds(variable, value)
     variable.save_value(scipy.sparse.dia_array(value) if variable.attributes["diag"] else value)
+
+
+def _within_bounds(variable: cp.Variable, value: Array) -> Array:
+    """The nearest value with the variable's signs, and within any bounds that are arrays."""
+    has = variable.attributes
+    lower, upper = 0 if has["nonneg"] or has["pos"] else -np.inf, 0 if has["nonpos"] or has["neg"] else np.inf
+    value = np.clip(value, lower, upper)
+    if has["bounds"] is not None and all(isinstance(bound, np.ndarray | float | int) for bound in variable.bounds):
+        value = np.clip(value, *variable.bounds)
+    return np.asarray(value)

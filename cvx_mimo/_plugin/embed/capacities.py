@@ -7,8 +7,8 @@ import scipy.sparse
 
 from cvx_mimo._conic.product import Sparse
 from cvx_mimo._core.arrays import Array
-from cvx_mimo._core.problem import Problem
-from cvx_mimo._core.solution import Settings, Solution
+from cvx_mimo._core.problems import Problem
+from cvx_mimo._core.solutions import Settings, Solution
 from cvx_mimo._plugin.embed.cuts import LADDER, NEAR_CEILING, SHORT_LADDER, Cuts, power_range
 from cvx_mimo._plugin.embed.subproblem import Approximation, Visit
 from cvx_mimo._plugin.formulation import typical_power
@@ -82,7 +82,7 @@ class Capacities:
         moved = np.flatnonzero(powers != self._cuts.power[-1])
         if len(moved):
             problems = self._problems(powers)
-            found = solve_each([problems[index] for index in moved], self._settings, [None] * len(moved))
+            found = solve_each([problems[index] for index in moved], self._settings)
             by_index = dict(enumerate(self._solutions)) | dict(zip(moved.tolist(), found, strict=True))
             self._solutions = list(by_index.values())
             self._add_cuts(powers)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cvx_mimo._core.arrays import Array
-from cvx_mimo._core.problem import SNR_RANGE
+from cvx_mimo._core.problems import SNR_RANGE
 
 LADDER = np.array([0, 1e-2, 1e-1, 1 / 3, 3, 1e1, 1e2, 1e3])
 """Powers, in units, at which the master gets a tangent to the cuts. It can then move by decades in one round."""

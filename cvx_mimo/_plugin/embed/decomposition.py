@@ -1,6 +1,5 @@
 """What all the runs of one solve share, and how each of them ends."""
 
-import time
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -9,7 +8,8 @@ import numpy as np
 from cvx_mimo._conic.program import Program
 from cvx_mimo._conic.units import Units
 from cvx_mimo._core.arrays import Array
-from cvx_mimo._core.solution import Settings
+from cvx_mimo._core.monitor import Clock
+from cvx_mimo._core.solutions import Settings
 from cvx_mimo._plugin.embed.certificate import Bound, Certifier
 from cvx_mimo._plugin.embed.rest import Rest
 from cvx_mimo._plugin.embed.solvers import Solver
@@ -62,22 +62,21 @@ class Decomposition:
     """
 
     def __init__(
-        self, rest: Rest, subproblem: Subproblem, solver: Solver | None, settings: Settings, deadline: float
+        self, rest: Rest, subproblem: Subproblem, solver: Solver | None, settings: Settings, clock: Clock
     ) -> None:
         self.rest, self.subproblem, self.solver, self.settings = rest, subproblem, solver, settings
-        self.deadline, self.accuracy = deadline, max(settings.tol, ACCURACY)
+        self._clock, self.accuracy = clock, max(settings.tol, ACCURACY)
         self.rounds, self.algorithm = 0, ""
         self.first_units: Units | None = None
 
     @property
     def time_left(self) -> float:
-        return max(self.deadline - time.perf_counter(), 0.0)
+        return self._clock.time_left
 
     @property
     def is_out_of_limits(self) -> bool:
         """Even ``max_iters=0`` gets a round, since there is no point to return before one."""
-        too_many = self.settings.max_iters is not None and self.rounds >= self.settings.max_iters
-        return self.rounds > 0 and (too_many or not self.time_left)
+        return self.rounds > 0 and self._clock.limit_reached(self.rounds) is not None
 
     def units_around(self, program: Program, term_sizes: Array) -> Units:
         known = np.zeros(len(program.cost))

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvx_mimo._core.arrays import Array
-from cvx_mimo._core.solution import Sharing, Solution
+from cvx_mimo._core.solutions import Sharing, Solution
 from cvx_mimo._plugin.recognise.inventory import Inventory
 from cvx_mimo._plugin.recognise.shortcut import Shortcut
 from cvx_mimo._plugin.recognise.terms import Term

@@ -4,19 +4,18 @@ Any prices w give the cut ``w · r ≤ g(w, P)``, where g is the best weighted r
 visit solves max-min along the master's rates, whose prices give the cut that touches the region on that ray.
 """
 
-import time
-
 import numpy as np
 
 from cvx_mimo._conic.product import Sparse
 from cvx_mimo._core.arrays import Array
 from cvx_mimo._core.certificate import steepest_slopes
 from cvx_mimo._core.fairness import Mean
-from cvx_mimo._core.problem import Problem
+from cvx_mimo._core.monitor import Clock
+from cvx_mimo._core.problems import Problem
 from cvx_mimo._core.rate import Rate
-from cvx_mimo._core.solution import Settings, Sharing, Solution
+from cvx_mimo._core.solutions import Settings, Sharing, Solution
 from cvx_mimo._core.streams import Corners
-from cvx_mimo._inputs.problem import read_problem
+from cvx_mimo._inputs.problems import at_power
 from cvx_mimo._plugin.embed.cuts import LADDER, NEAR_CEILING, SHORT_LADDER, Cuts, power_range
 from cvx_mimo._plugin.embed.subproblem import Approximation, Visit
 from cvx_mimo._plugin.formulation import typical_power
@@ -38,11 +37,11 @@ THRESHOLD_STEPS = 8
 class Region:
     """A `Subproblem` whose v is each user's rate, and then the power."""
 
-    def __init__(self, problem: Problem, settings: Settings, deadline: float) -> None:
+    def __init__(self, problem: Problem, settings: Settings, clock: Clock) -> None:
         self._problem, self._settings = problem, settings._replace(max_iters=fairest.PROOF_ITERATIONS)
-        self._users, self._deadline = problem.H.shape[1], deadline
+        self._users, self._clock = problem.H.shape[1], clock
         self._miss = 1.0  # by what share the last visit's rates were off the boundary
-        self._most = np.inf if problem.caps is None else float(problem.caps.sum())
+        self._most = problem.limits.most_power
         self._negligible, self._ceiling = power_range(problem.H.size, problem.channels.energy)
         self._solves: list[Solution] = []  # one for each cut
         self._attained = [np.zeros(self._users + 1)]
@@ -138,18 +137,18 @@ class Region:
         finest = SCHEDULE_TOL_FACTOR * self._settings.tol
         while True:
             tol = max(min(self._miss**2, COARSEST_TOL), finest)
-            settings = Settings(tol=tol, time_limit=max(self._deadline - time.perf_counter(), 0))
+            settings = self._clock.left_of(Settings(tol=tol))
             found = fairest.solve_with_relaxation(self._at(self._power), Mean(np.inf, rates), settings, self._order)
             self._miss = min(abs(1 - found[0].value), 1)
             if tol == finest or self._miss > 10 * tol or found[0].status != "optimal":
                 return found
 
     def _at(self, power: float, prices: Array | None = None) -> Problem:
-        return read_problem(self._problem.channels, power, prices, self._problem.caps)
+        return at_power(self._problem._replace(weights=prices), power)
 
     def _solve(self, price_lists: list[Array], power: float | None = None) -> list[Solution]:
         problems = [self._at(self._power if power is None else power, prices) for prices in price_lists]
-        return solve_each(problems, self._settings, [None] * len(problems))
+        return solve_each(problems, self._settings)
 
     def _add_corners(self, Q: Array, orders: Array) -> None:
         corners = Corners(self._problem.H, Q)

@@ -10,7 +10,7 @@ from cvx_mimo._conic.face import Face
 from cvx_mimo._conic.faint import errors_in_faint_directions
 from cvx_mimo._conic.ranges import implied_ranges, worst_loss
 from cvx_mimo._core.arrays import Array
-from cvx_mimo._core.solution import Sharing, Solution
+from cvx_mimo._core.solutions import Sharing, Solution
 from cvx_mimo._plugin import compat
 from cvx_mimo._plugin.compile.compiler import Compiler
 from cvx_mimo._plugin.compile.linear_map import LinearMap

@@ -8,7 +8,8 @@ import numpy as np
 from cvx_mimo._conic.program import Program
 from cvx_mimo._core.arrays import Array
 from cvx_mimo._core.certificate import FINEST_TOL
-from cvx_mimo._core.solution import Settings
+from cvx_mimo._core.monitor import Clock
+from cvx_mimo._core.solutions import Settings
 from cvx_mimo._plugin.embed.capacities import Capacities
 from cvx_mimo._plugin.embed.certificate import Bound
 from cvx_mimo._plugin.embed.decomposition import Decomposition, Verdict
@@ -34,7 +35,7 @@ MISREAD = "its answer does not hold on the model's own expressions"
 
 
 def solve_program(
-    parts: Parts, settings: Settings, solver: Solver | None, deadline: float, starts: Sequence[Array | None]
+    parts: Parts, settings: Settings, solver: Solver | None, clock: Clock, starts: Sequence[Array | None]
 ) -> Outcome | None:
     """Sets the model's variables and duals, if there is an answer. `solver` is the one that the user named.
 
@@ -42,11 +43,11 @@ def solve_program(
     """
     if not all(term.has_a_point for term in parts.terms):  # a `cm.sum_capacity` at a negative constant
         return Outcome(cp.INFEASIBLE, 0)
-    rest, subproblem = Rest(parts), _subproblem(parts, settings, deadline, starts)
+    rest, subproblem = Rest(parts), _subproblem(parts, settings, clock, starts)
     has_integers = bool(len(rest.whole_columns))
     if solver is not None and not solver.is_for(rest.program.cones, integer=has_integers):
         solver = None
-    whole = Decomposition(rest, subproblem, None if has_integers else solver, settings, deadline)
+    whole = Decomposition(rest, subproblem, None if has_integers else solver, settings, clock)
 
     def run(program: Program) -> Verdict:
         if not has_integers:
@@ -69,12 +70,12 @@ def solve_program(
     return outcome
 
 
-def _subproblem(parts: Parts, settings: Settings, deadline: float, starts: Sequence[Array | None]) -> Subproblem:
+def _subproblem(parts: Parts, settings: Settings, clock: Clock, starts: Sequence[Array | None]) -> Subproblem:
     term_tol = max(settings.tol / TERM_TOL_FACTOR, FINEST_TOL)
     own = settings._replace(tol=term_tol, max_iters=None, time_limit=np.inf, verbose=False, start=None)
     starts = [*starts, *[None] * (len(parts.terms) - len(starts))]
     pieces: list[Subproblem] = [Capacities(parts.terms, own, starts)] if parts.terms else []
-    pieces += [Region(atom.region.problem, own, deadline) for atom in parts.inventory.regions.values()]
+    pieces += [Region(atom.region.problem, own, clock) for atom in parts.inventory.regions.values()]
     return pieces[0] if len(pieces) == 1 else Together(pieces)
 
 
@@ -116,7 +117,6 @@ def _written(parts: Parts, whole: Decomposition, verdict: Verdict) -> tuple[Outc
         bound=-rest.sign * (min(verdict.bound.value, score.value) if verdict.bound and is_bounded else -np.inf),
         solutions=tuple(answers),
         has_duals=verdict.bound is not None and not has_integers,
-        is_wideband=len(parts.terms) == 1 and parts.terms[0].is_uniform,
         given=score.given,
     )
     return outcome, holds

@@ -15,7 +15,16 @@ from cvx_mimo._core.arrays import Array
 from cvx_mimo._plugin import compat
 from cvx_mimo._plugin.capacity_atom import SumCapacity
 from cvx_mimo._plugin.evaluation import Evaluation
-from cvx_mimo._plugin.nodes import ADDITIVE, IS_AFFINE, IS_CONSTANT, IS_OPAQUE, IS_VARIABLE, LOGARITHMS, Values
+from cvx_mimo._plugin.nodes import (
+    ADDITIVE,
+    IS_AFFINE,
+    IS_CONSTANT,
+    IS_OPAQUE,
+    IS_VARIABLE,
+    LOGARITHMS,
+    Values,
+    index_key,
+)
 from cvx_mimo._plugin.recognise.adjoints import RULES, probe
 
 _INDEX: Any = compat.AFFINE_ATOMS["index"]
@@ -107,14 +116,14 @@ class Affine:
             if weights is None:  # it lies under a nonlinear input
                 continue
             if type(node) is _INDEX and picks is not None and keys[0] < 0:
-                picks.append(Pick(keys[0], compat.index_key(node), weights))
+                picks.append(Pick(keys[0], index_key(node), weights))
                 continue
             if type(node) is _INDEX:  # in place, or K picks from one vector would cost K²
                 key = keys[0]
                 if key not in writable:
                     pulled[key] = np.zeros((len(W), *node.args[0].shape), complex) + pulled.get(key, 0)
                     writable.add(key)
-                picked = pulled[key][:, *compat.index_key(node)]
+                picked = pulled[key][:, *index_key(node)]
                 picked += weights.reshape(picked.shape)
                 continue
             parts = RULES.get(type(node), probe)(node, weights, constants)

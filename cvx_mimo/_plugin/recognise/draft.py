@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from cvx_mimo._core.arrays import Array
-from cvx_mimo._core.problem import Channels
-from cvx_mimo._core.rows import Rows
+from cvx_mimo._core.channels import Channels
+from cvx_mimo._core.limits import Limits
 from cvx_mimo._inputs.channels import read_channels
 from cvx_mimo._memory import require_memory
 from cvx_mimo._plugin.errors import TooLargeError
@@ -15,7 +15,8 @@ from cvx_mimo._plugin.recognise.budgets import NO_CAP, PowerUse
 from cvx_mimo._plugin.recognise.groups import Groups
 from cvx_mimo._plugin.recognise.logs import LOG, RATE_ATOM
 from cvx_mimo._plugin.recognise.matching import ZERO_ENTRY, require
-from cvx_mimo._plugin.recognise.terms import OwnRows, Placement, Term
+from cvx_mimo._plugin.recognise.own_rows import OwnRows
+from cvx_mimo._plugin.recognise.terms import Placement, Term
 
 MOST_PADDING = 4  # the engine's users are the same on every tone; past this factor, aligning them costs too much
 
@@ -64,7 +65,7 @@ class Draft:
     def term(self) -> Term:
         """Also takes the rows that it keeps out of the rest."""
         placement = Placement(self._indices, self._tones, self._users, self.use.costs)
-        term = Term(self._kind, self._channels(), placement=placement, is_uniform=self._is_wideband and self.is_uniform)
+        term = Term(self._kind, self._channels(), placement=placement)
         if self._weights is not None:
             by_tone = np.zeros(self._shape)
             by_tone[self._tones, self._users] = self._weights
@@ -165,27 +166,25 @@ class Draft:
             term.power = term.most_power
 
     def _add_masks(self, term: Term) -> None:
-        use, model_rows, count = self.use, self.use.model_rows, len(self._tones)
+        use, model_rows = self.use, self.use.model_rows
         term.budget = budget = use.limit(int(use.is_total.argmax()))
-        term.power = budget.amount
         is_mask, numbers = ~use.is_total[use.row_of_summand], use.rows[~use.is_total]
         users = use.users[is_mask]
-        rows = Rows(
-            A=np.append(use.prices[is_mask] / use.costs[users], np.ones(count)).reshape(-1, 1, 1),
-            rows=np.append(np.arange(len(numbers)), np.full(count, len(numbers))),
-            blocks=np.append(self._tones[users], np.arange(count)),
-            bounds=np.append(model_rows.bounds[numbers], budget.amount),
-            is_equality=np.append(np.zeros(len(numbers), bool), budget.is_equality),
-        )
-        term.limits = OwnRows(rows, numbers)
+        slopes = (use.prices[is_mask] / use.costs[users])[:, None, None]
+        term.own_rows = OwnRows(numbers, slopes, self._tones[users], model_rows.bounds[numbers])
+        masks = term.own_rows.as_masks(len(self._tones), budget.is_equality)
+        term.power, term.limits = budget.amount, Limits(budget.amount, is_uplink=True, masks=masks)
         model_rows.take(use.rows)
 
     def _add_limits(self, term: Term) -> None:
-        use, model_rows, count = self.use, self.use.model_rows, len(self.use.rows)
-        A, bounds = np.asarray(model_rows.matrices) / use.costs[0], model_rows.bounds[use.rows]
-        rows = Rows(A, np.arange(count), np.zeros(count, int), bounds, np.zeros(count, bool))
-        term.limits = OwnRows(rows, use.rows)
-        term.power = float(np.min(bounds / use.slopes))  # that much fits if it is spread evenly
+        use, model_rows = self.use, self.use.model_rows
+        A = np.asarray(model_rows.matrices) / use.costs[0]
+        totals = np.flatnonzero(np.all(A[:, :1, :1] * np.eye(A.shape[1]) == A, axis=(1, 2)))[:1]
+        term.budget = use.limit(int(totals[0])) if len(totals) else None
+        numbers = np.delete(use.rows, totals)
+        term.own_rows = OwnRows(numbers, np.delete(A, totals, 0), np.zeros_like(numbers), model_rows.bounds[numbers])
+        term.power = np.inf if term.budget is None else term.budget.amount
+        term.limits = Limits(term.power, is_uplink=True, linear=term.own_rows.as_linear(term.budget is not None))
         model_rows.take(use.rows)
 
 

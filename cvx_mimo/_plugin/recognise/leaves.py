@@ -6,8 +6,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvx_mimo._plugin import compat
 from cvx_mimo._plugin.nodes import dense, key_of
+from cvx_mimo._plugin.state import copy_value
 
 
 class Leaves:
@@ -33,7 +33,7 @@ class Leaves:
         """Gives each copy of a variable the value of the first."""
         for copy, first in self._copies.values():
             if isinstance(copy, cp.Variable):
-                compat.copy_value(first, copy)
+                copy_value(first, copy)
 
     def require_parameters_to_agree(self) -> None:
         for copy, first in self._copies.values():

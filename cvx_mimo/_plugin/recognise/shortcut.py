@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvx_mimo._core.arrays import Array, hermitian_part
-from cvx_mimo._core.solution import Solution
+from cvx_mimo._core.solutions import Solution
 from cvx_mimo._plugin.formulation import typical_power
 from cvx_mimo._plugin.recognise.assembly import assemble
 from cvx_mimo._plugin.recognise.groups import Groups
@@ -37,7 +37,7 @@ def recognise(inventory: Inventory) -> "Shortcut | None":
     for has_scalar_rates in (False, True) if inventory.logs and (has_only_rates or inventory.rate_atoms) else (False,):
         with suppress(NoMatch):
             shortcut = Shortcut(inventory, _uplink(inventory, has_scalar_rates))
-            is_for_master = not has_scalar_rates and all(term.limits is None for term in shortcut.terms)
+            is_for_master = not has_scalar_rates and all(term.own_rows is None for term in shortcut.terms)
             require(is_for_master or shortcut.rate_coefficients is not None)
             return shortcut
     return None
@@ -121,7 +121,7 @@ class Shortcut:
         """A random change of each covariance variable, about as large as the power that each entry could get."""
         reach = np.ones(len(self._blocks.sides))
         for (term, placement), solution in zip(self._placed(), solutions, strict=False):
-            power = term.power or solution.problem.power or typical_power(term.channels)
+            power = solution.problem.spendable or typical_power(term.channels)
             caps = power if term.caps is None else term.caps[placement.users]
             reach[placement.block_indices] = np.where((caps > 0) & (caps < power), caps, power) / placement.costs
         return self.layout.split(self.layout.test_point * self._blocks.entry_sizes(reach), self.layout.spans)

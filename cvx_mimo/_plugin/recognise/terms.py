@@ -7,12 +7,14 @@ import numpy as np
 
 from cvx_mimo._core.arrays import Array
 from cvx_mimo._core.certificate import multipliers
-from cvx_mimo._core.problem import Channels, Problem
-from cvx_mimo._core.rate import Rate, traces
-from cvx_mimo._core.rows import Rows
-from cvx_mimo._core.solution import Solution
-from cvx_mimo._inputs.problem import read_problem
+from cvx_mimo._core.channels import Channels
+from cvx_mimo._core.limits import Limits
+from cvx_mimo._core.problems import Problem
+from cvx_mimo._core.rate import traces
+from cvx_mimo._core.solutions import Solution
+from cvx_mimo._inputs.problems import read_problem
 from cvx_mimo._plugin.recognise.budgets import Limit
+from cvx_mimo._plugin.recognise.own_rows import OwnRows
 
 POWER_ROUNDING = 1e-12  # the relative error of a sum of powers
 
@@ -23,13 +25,6 @@ class TermSolution(NamedTuple):
     solution: Solution
     rate_dual: float
     power_dual: float
-
-
-class OwnRows(NamedTuple):
-    """A term's `rows`, and their `numbers` in the model. A water-filling's budget is last, and has none."""
-
-    rows: Rows
-    numbers: Array
 
 
 class Placement(NamedTuple):
@@ -68,8 +63,8 @@ class Term:
             attributes below.
         budget: The row that limits the total power to a constant.
         cap_limits: The row behind each user's cap.
-        limits: If they are more than a budget and caps, as those of a water-filling or a single link may be.
-        is_uniform: Whether it has several tones, which are alike and share only the power.
+        own_rows: If it is a water-filling or a single link, and has more than a budget.
+        limits: What they come to.
     """
 
     kind: str
@@ -80,8 +75,8 @@ class Term:
     placement: Placement | None = None
     budget: Limit | None = None
     cap_limits: dict[int, Limit] = field(default_factory=dict)
-    limits: OwnRows | None = None
-    is_uniform: bool = False
+    own_rows: OwnRows | None = None
+    limits: Limits | None = None
 
     @property
     def most_power(self) -> float:
@@ -99,7 +94,7 @@ class Term:
     def problem(self, power: float) -> Problem:
         if self.limits is None:
             return read_problem(self.channels, power, self.weights, self.caps)
-        return Problem(self.channels, power, self.weights, None, self.limits.rows)
+        return Problem(self.channels, self.limits, self.weights)
 
     def covariances(self, solution: Solution, placement: Placement) -> Array:
         """With any power that must be spent although it earns nothing. More never lowers a rate."""
@@ -129,9 +124,10 @@ class Term:
         solution, rate_dual, power_dual = answer
         if self.budget is not None:
             row_duals[self.budget.row] = power_dual / self.budget.slope
-        if self.limits is not None:
-            row_duals[self.limits.numbers] = rate_dual * np.asarray(solution.prices)[: len(self.limits.numbers)]
-            return rate_dual * _duals_of_cones(solution, self.limits.rows)
+        if self.own_rows is not None:
+            prices, cone_duals = self.own_rows.duals(solution)
+            row_duals[self.own_rows.numbers] = rate_dual * prices
+            return rate_dual * cone_duals
         cap_duals, cone_duals = multipliers(solution.problem, solution.Q, power_dual, rate_dual)
         for user, cap in self.cap_limits.items():
             row_duals[cap.row] = cap_duals[user] / cap.slope
@@ -142,20 +138,12 @@ class Term:
         tones, users, rx, tx = self.channels.H.shape
         facts = [f"{tones} tones"] if tones > 1 else []
         facts += [f"{users} users" if users > 1 else f"{users} user", f"rx = {rx}", f"tx = {tx}"]
-        facts.append("a variable power" if self.power is None else f"power {self.power:g}")
+        if self.power != np.inf:
+            facts.append("a variable power" if self.power is None else f"power {self.power:g}")
         if self.weights is not None:
             facts.append("weights")
         if self.caps is not None:
             facts.append("per-user caps")
-        if self.limits is not None and len(self.limits.numbers):
+        if self.own_rows is not None and len(self.own_rows.numbers):
             facts.append("masks or floors" if rx == 1 else "linear limits")
         return f"{self.kind}: {', '.join(facts)}"
-
-
-def _duals_of_cones(solution: Solution, rows: Rows) -> Array:
-    """The multiplier of each ``Q ⪰ 0``: by how much its prices exceed its gradient. Each tone has one user."""
-    problem = solution.problem
-    gradient = problem.weights_by_tone[..., None, None] * Rate.at(problem.H, None, solution.Q).gradient
-    prices = np.zeros(gradient.shape, np.result_type(gradient, rows.A))
-    np.add.at(prices[:, 0], rows.blocks, np.asarray(solution.prices)[rows.rows, None, None] * rows.A)
-    return prices - gradient

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvx_mimo._core.arrays import Array, hermitian_part
-from cvx_mimo._core.problem import Problem
+from cvx_mimo._core.problems import Problem
 from cvx_mimo._core.projection import scaled_into_limits
 from cvx_mimo._core.rate import in_row_space
 

@@ -11,12 +11,12 @@ import numpy as np
 
 from cvx_mimo._core.arrays import Array
 from cvx_mimo._core.certificate import Certificate, certify, steepest_slopes
-from cvx_mimo._core.problem import Problem
+from cvx_mimo._core.problems import Problem
 from cvx_mimo._core.projection import compose, scaled_into_limits
 from cvx_mimo._core.rate import Rate, traces
-from cvx_mimo._core.solution import Settings, Solution
+from cvx_mimo._core.solutions import Settings
 from cvx_mimo._memory import capacity
-from cvx_mimo._solvers.driver import Iterate, Iterates, drive
+from cvx_mimo._solvers.driver import Iterate, Iterates
 from cvx_mimo._solvers.interior_point.method import Program, points
 from cvx_mimo._solvers.interior_point.newton import work_for_step
 from cvx_mimo._solvers.interior_point.part import Part, for_all_users
@@ -29,11 +29,6 @@ FINEST_GAP = 1e-12  # its own rounding errors leave more than this
 IDLE = 1e-6  # a stream with less than this share of the strongest one's power may be only the barrier's doing
 
 
-def solve(problem: Problem, settings: Settings) -> Solution:
-    """`settings.start` must be feasible. It stands until a point proves a narrower interval."""
-    return drive(problem, settings, NAME, _iterates(problem, settings))
-
-
 def operations_to_finish(problem: Problem, is_powered: Array) -> float:
     """From a point at which these users have power; infinite if a step on them is out of reach."""
     least = _step_operations(problem, np.flatnonzero(is_powered))
@@ -43,7 +38,8 @@ def operations_to_finish(problem: Problem, is_powered: Array) -> float:
     return USUAL_STEPS * (STEP_OVERHEAD + min(whole, _operations_allowed(least)))
 
 
-def _iterates(problem: Problem, settings: Settings) -> Iterates:
+def iterates(problem: Problem, settings: Settings) -> Iterates:
+    """`settings.start` must be feasible. It stands until a point proves a narrower interval."""
     Q = problem.zeros() if settings.start is None else settings.start
     best, proof = Q, certify(problem, Q)
     yield Iterate(best, proof=proof)

@@ -5,10 +5,10 @@ from functools import partial
 from inspect import signature
 from typing import Any
 
-from cvx_mimo._core.problem import Problem
-from cvx_mimo._core.solution import Settings, Solution
+from cvx_mimo._core.problems import Problem
+from cvx_mimo._core.solutions import Settings
 from cvx_mimo._inputs.numbers import count, scalar
-from cvx_mimo._solvers.driver import Iterates, drive
+from cvx_mimo._solvers.driver import Iterates, Method
 from cvx_mimo._solvers.published.gradient_projection import cgp_repaired, gradient_projection
 from cvx_mimo._solvers.published.minimax import minimax
 from cvx_mimo._solvers.published.steepest_descent import steepest_descent
@@ -37,10 +37,11 @@ OPEN_RANGES = {
 }
 
 
-def solve(problem: Problem, settings: Settings) -> Solution:
-    name = settings.algorithm
-    iterates = PUBLISHED[name](problem, settings.start, **read_options(name, settings.options or {}))
-    return drive(problem, settings, name, iterates, MAX_ITERS)
+def method(name: str) -> Method:
+    def iterates(problem: Problem, settings: Settings) -> Iterates:
+        return PUBLISHED[name](problem, settings.start, **read_options(name, settings.options or {}))
+
+    return Method(name, iterates, max_iters=MAX_ITERS)
 
 
 def read_options(algorithm: str, options: Mapping[str, Any]) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from itertools import count
 import numpy as np
 
 from cvx_mimo._core.arrays import Array, inner
-from cvx_mimo._core.problem import Problem
+from cvx_mimo._core.problems import Problem
 from cvx_mimo._core.projection import project, starting_point
 from cvx_mimo._solvers.driver import Iterate, Iterates
 from cvx_mimo._solvers.published.uplink import Uplink, armijo

@@ -5,7 +5,7 @@ import scipy.linalg
 
 from cvx_mimo._core.arrays import Array, herm, hermitian_part, inner
 from cvx_mimo._core.hermitian import hermitian_basis
-from cvx_mimo._core.problem import Problem
+from cvx_mimo._core.problems import Problem
 from cvx_mimo._core.projection import equal_powers, starting_point
 from cvx_mimo._core.rate import traces
 from cvx_mimo._memory import require_memory

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from cvx_mimo._core.arrays import Array
-from cvx_mimo._core.problem import Problem
+from cvx_mimo._core.problems import Problem
 from cvx_mimo._core.projection import starting_point
 from cvx_mimo._solvers.driver import Iterate, Iterates
 from cvx_mimo._solvers.published.uplink import Uplink

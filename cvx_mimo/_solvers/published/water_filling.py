@@ -5,7 +5,7 @@ from itertools import count
 import numpy as np
 
 from cvx_mimo._core.arrays import Array, herm
-from cvx_mimo._core.problem import Problem
+from cvx_mimo._core.problems import Problem
 from cvx_mimo._core.projection import compose, starting_point, water_fill
 from cvx_mimo._core.rate import traces
 from cvx_mimo._memory import require_memory

@@ -9,9 +9,9 @@ from cvx_mimo._core.arrays import Array, squared
 from cvx_mimo._core.certificate import FINEST_TOL
 from cvx_mimo._core.fairness import Mean
 from cvx_mimo._core.monitor import Monitor
-from cvx_mimo._core.problem import Problem
+from cvx_mimo._core.problems import Problem
 from cvx_mimo._core.projection import equal_powers, scaled_into_limits
-from cvx_mimo._core.solution import Settings, Sharing, Solution, Status
+from cvx_mimo._core.solutions import Settings, Sharing, Solution, Status
 from cvx_mimo._core.streams import Corners
 from cvx_mimo._memory import require_memory
 from cvx_mimo._solvers.interior_point.newton import work_for_step
@@ -229,7 +229,7 @@ class _Search:
     def _proven_by(self, attempt: Attempt) -> tuple[float, Solution]:
         """Nothing of the search enters the bound but its prices, and any prices give a true one."""
         tol = max(self._settings.tol / 100, FINEST_TOL)
-        settings = Settings(tol=tol, max_iters=PROOF_ITERATIONS, time_limit=self._monitor.time_left, start=attempt.Q)
+        settings = self._monitor.left_of(Settings(tol=tol, max_iters=PROOF_ITERATIONS, start=attempt.Q))
         proof = solve_problem(self._problem._replace(weights=attempt.prices), settings)
         return self._mean.most_for(attempt.prices, proof.upper_bound), proof
 

@@ -8,7 +8,7 @@ import numpy as np
 from cvx_mimo._conic.scaled_pair import ScaledPair
 from cvx_mimo._core.arrays import Array
 from cvx_mimo._core.fairness import Mean
-from cvx_mimo._core.problem import Problem
+from cvx_mimo._core.problems import Problem
 from cvx_mimo._solvers.interior_point.method import TO_BOUNDARY, Demands, NewtonSystem, Point, Program, points
 from cvx_mimo._solvers.interior_point.part import Part, for_all_users
 

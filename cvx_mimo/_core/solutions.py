@@ -4,15 +4,15 @@ import math
 import threading
 from collections.abc import Iterable, Mapping
 from concurrent.futures import CancelledError
-from typing import Any, Literal, NamedTuple, TypeAlias, get_args
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
 from cvx_mimo._core.arrays import Array
-from cvx_mimo._core.problem import Problem
+from cvx_mimo._core.problems import Problem
+from cvx_mimo.stored import stored_as
 
 Status: TypeAlias = Literal["optimal", "iteration_limit", "time_limit", "stalled"]
-STATUSES: tuple[Status, ...] = get_args(Status)
 
 HISTORY = np.dtype([("value", float), ("upper_bound", float), ("seconds", float), ("trials", int)])
 
@@ -25,6 +25,7 @@ class Settings(NamedTuple):
     max_iters: int | None = None
     time_limit: float = math.inf
     start: Array | None = None
+    """Shaped like Q, with any leading axes."""
     history: bool = False
     verbose: bool = False
     options: Mapping[str, Any] | None = None
@@ -39,23 +40,49 @@ class Settings(NamedTuple):
         return default if self.max_iters is None else self.max_iters
 
 
+@stored_as("solution")
 class Solution(NamedTuple):
-    """A feasible point and its proof: ``value <= optimum <= upper_bound``, whatever the status."""
+    """A feasible point and its proof: ``value <= optimum <= upper_bound``, whatever the status.
+
+    For many problems, each field up to `algorithm` is an array with one leading axis. Words are kept as objects.
+    """
 
     problem: Problem
     Q: Array
     """``(tones, users, rx, rx)``, padded like the channels. It has no entries if a batch left it out."""
-    value: float
-    upper_bound: float
-    marginal: float
-    status: Status
-    iterations: int
-    algorithm: str
+    value: Any
+    upper_bound: Any
+    marginal: Any
+    status: Any
+    iterations: Any
+    algorithm: Any
     history: np.recarray | None = None
     prices: Array | None = None
-    """If the problem has rows: their multipliers, which prove the bound."""
+    """Of any linear limits. With the marginal, they prove the bound."""
+    precoders: Array | None = None
+    """Under linear limits on a base station: what it sends."""
+
+    @classmethod
+    def blank(cls, problems: Problem, keep_Q: bool) -> "Solution":
+        """Room for all of these, none of them solved."""
+        count, (tones, users, rx, _) = math.prod(problems.shape), problems.H.shape[-4:]
+        side = rx if keep_Q else 0
+        Q: Array = np.zeros((count, tones, users, side, side), problems.channels.dtype)
+        words = np.empty((2, count), object)
+        words[:] = "stalled"
+        return cls(problems, Q, *np.zeros((3, count)), words[0], np.zeros(count, int), words[1])  # type: ignore[call-arg]
+
+    def put(self, place: int | slice, found: "Solution") -> None:
+        if self.Q.size:
+            self.Q[place] = found.Q
+        for field, part in zip(self[2:8], found[2:8], strict=True):
+            field[place] = part
+
+    def get(self, row: int, problem: Problem) -> "Solution":
+        return Solution(problem, self.Q[row].copy(), *(field.item(row) for field in self[2:8]))
 
 
+@stored_as("sharing")
 class Sharing(NamedTuple):
     """Rates that one Q attains by sharing time between orders, and the weighted solve that bounds all others."""
 

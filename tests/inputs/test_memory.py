@@ -2,8 +2,7 @@ import sys
 
 import pytest
 
-from cvx_mimo import _cgroups, _memory
-from cvx_mimo._solvers import chunks
+from cvx_mimo import _memory
 
 HOSTS = {
     "version 2, under a job scheduler": (
@@ -12,8 +11,6 @@ HOSTS = {
             "slurm/job_7/step_0/memory.max": "max",
             "slurm/job_7/memory.max": "1000000",
             "slurm/job_8/memory.max": "5",
-            "slurm/job_7/step_0/cpu.max": "max 100000",
-            "slurm/cpu.max": "50000 100000",
         },
     ),
     "version 1": (
@@ -21,15 +18,11 @@ HOSTS = {
         {
             "memory/job/task/memory.limit_in_bytes": "9223372036854771712",
             "memory/job/memory.limit_in_bytes": "1000000",
-            "cpu/cpu.cfs_quota_us": "-1",
-            "cpu/cpu.cfs_period_us": "100000",
-            "cpu/job/cpu.cfs_quota_us": "50000",
-            "cpu/job/cpu.cfs_period_us": "100000",
         },
     ),
     "a container, which sees only its own group": (
         "0::/docker/3f9\n",
-        {"memory.max": "1000000", "cpu.max": "50000 100000"},
+        {"memory.max": "1000000"},
     ),
 }
 
@@ -41,7 +34,6 @@ def test_the_tightest_limit_around_the_process_counts(name, tmp_path, monkeypatc
     for path, text in {**files, "membership": membership}.items():
         (tmp_path / path).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / path).write_text(text)
-    monkeypatch.setattr(_cgroups, "ROOT", tmp_path)
-    monkeypatch.setattr(_cgroups, "MEMBERSHIP", tmp_path / "membership")
-    monkeypatch.setattr(chunks, "_cpu_quota", chunks._cpu_quota.__wrapped__)
-    assert (_memory.capacity(), _cgroups.cpu_quotas(), chunks.usable_cores()) == (1_000_000, [0.5], 1)
+    monkeypatch.setattr(_memory, "CGROUPS", tmp_path)
+    monkeypatch.setattr(_memory, "MEMBERSHIP", tmp_path / "membership")
+    assert _memory.capacity() == 1_000_000
