@@ -27,13 +27,14 @@ class Atom:
         degree: Its degree of homogeneity. With None, it takes a pure number. With 0, it is a sum of logarithms, one
             for each row of its argument.
         twin: The same function, where CVXPY's own treatment of `stated` is at fault.
+        has_domain: Whether a positive argument must be held so. `pos` inside an atom takes any sign.
     """
 
     argument: str
     degree: float | None
     stated: Callable
     twin: Callable | None = None
-    has_domain: bool = True  # `pos` inside an atom takes any sign
+    has_domain: bool = True
 
     def __call__(self, model, x):
         x = x.converted_to(1.0) if self.degree is None else x

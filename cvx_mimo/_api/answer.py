@@ -35,11 +35,9 @@ class Certified(Answer):
 
     Attributes:
         upper_bound: No feasible point attains more.
-        status: ``"optimal"`` only if the gap to the bound is within `tol`. Otherwise ``"iteration_limit"``,
-            ``"time_limit"``, or ``"stalled"`` if the algorithm can get no closer.
+        status: As for a `Result`.
         iterations: What ``max_iters`` limits.
-        algorithm: What ran, such as ``"cgp"`` for the compiled engine. If one method took over from another, their
-            names are joined by ``+``.
+        algorithm: What ran.
     """
 
     upper_bound: Any

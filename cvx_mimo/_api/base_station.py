@@ -32,6 +32,7 @@ class LimitedLink(Certified, Link):
         prices: d value / d b for the power, each antenna and each of `limits`, in that order; infinite where b is
             zero. If nothing at all can be earned, they are merely positive, which proves the bound too.
         iterations: The inner solves.
+        status: As for a `Result`, and so is `algorithm`.
     """
 
     prices: Array

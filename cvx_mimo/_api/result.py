@@ -31,7 +31,7 @@ NO_DOWNLINK = (
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Capacity(Certified):
-    """Rates are in nats. With weights, `value` is the weighted sum; with tones, every figure is a total over them.
+    """What a `Result` and a `Batch` compute alike.
 
     Attributes:
         value: The rate that `Q` attains.
@@ -113,7 +113,17 @@ class Capacity(Certified):
 class Result(Capacity):
     """A feasible point and its proof: ``value <= optimum <= upper_bound``, whatever the status.
 
+    Rates are in nats. With weights, `value` is the weighted sum; with tones, every figure is a total over the tones.
+
     Attributes:
+        value: The rate that `Q` attains.
+        upper_bound: No feasible point attains more.
+        marginal: The derivative of the optimum in the power.
+        status: ``"optimal"`` only if ``upper_bound - value <= tol * value``. Otherwise ``"iteration_limit"``,
+            ``"time_limit"``, or ``"stalled"`` if the algorithm can get no closer.
+        iterations: What ``max_iters`` limits.
+        algorithm: What ran, such as ``"cgp"`` for the compiled engine. If one method took over from another, their
+            names are joined by ``+``.
         history: If asked for, records of `value`, `upper_bound`, `seconds` and line-search `trials`, at the start and
             after each iteration. Otherwise None.
     """
@@ -207,17 +217,18 @@ def result_of(solution: Solution) -> Result:
     if history is not None:
         history.setflags(write=False)
     result = object.__new__(Result)  # a frozen dataclass's own __init__ would cost a small solve a twentieth
-    vars(result).update(
-        value=value,
-        upper_bound=upper_bound,
-        marginal=marginal,
-        status=status,
-        iterations=iterations,
-        algorithm=algorithm,
-        history=history,
-        _problem=problem,
-        _Q=Q,
-    )
+    fields = {
+        "value": value,
+        "upper_bound": upper_bound,
+        "marginal": marginal,
+        "status": status,
+        "iterations": iterations,
+        "algorithm": algorithm,
+        "history": history,
+        "_problem": problem,
+        "_Q": Q,
+    }
+    object.__setattr__(result, "__dict__", fields)
     return result
 
 

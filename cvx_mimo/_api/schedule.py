@@ -35,6 +35,7 @@ class Schedule(Certified):
         value: Of `fair_rates`, the mean that it maximises. Otherwise the least ratio of a user's rate to its target.
         upper_bound: No schedule at this power has a larger `value`.
         lower_bound: Of `min_power`: no less power meets the targets. Otherwise None.
+        status: As for a `Result`, and so are `iterations` and `algorithm`.
     """
 
     rates: Array

@@ -34,6 +34,7 @@ class Uplink(Certified):
     Attributes:
         value: The weighted sum of `rates`.
         rates: Each user's rate, unweighted.
+        status: As for a `Result`, and so are `upper_bound`, `iterations` and `algorithm`.
     """
 
     rates: Array

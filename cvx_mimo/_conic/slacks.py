@@ -35,7 +35,7 @@ def with_slacks_as_columns(program: Program) -> tuple[Program, Sparse | None]:
 
 
 def _rows_with_pivots(program: Program) -> tuple[Array, Array]:
-    """The rows of each cone in which every row has a column to itself, and those columns."""
+    """The rows of each cone in which every row has just one column to itself, and those columns."""
     A, lone = program.A, program.lone_columns()
     is_taken, candidates = np.zeros(len(program.cost), bool), []
     for _, batch in sorted(program.cones.of_kind(Semidefinite), key=lambda batch: -batch[0].size):
@@ -53,9 +53,9 @@ def _rows_with_pivots(program: Program) -> tuple[Array, Array]:
         is_once = np.bincount(own.indices)[own.indices] == 1
         is_large = own.data >= LEAST_PIVOT * row_maxima(own, np.ones(own.shape[1]))[row_of_entry]
         usable = np.flatnonzero(is_once & is_large & ~is_taken[own.indices])
-        covered, firsts = np.unique(row_of_entry[usable], return_index=True)
-        if len(covered) == len(rows) and not is_pivot[own.indices].any():
-            found.append(np.array([rows, own.indices[usable[firsts]]]))
+        # With a choice, as between the two triangles of a plain matrix, the answer would lean to one side.
+        if np.array_equal(row_of_entry[usable], np.arange(len(rows))) and not is_pivot[own.indices].any():
+            found.append(np.array([rows, own.indices[usable]]))
             is_taken[own.indices], is_pivot[found[-1][1]] = True, True
     rows, pivots = np.concatenate(found, axis=1)
     return rows, pivots

@@ -74,4 +74,5 @@ class Channels(NamedTuple):
 
 def whitened(H: Array, whitener: Array | float) -> Array:
     """`whitener` holds a number or a matrix for each user."""
-    return whitener @ H if np.ndim(whitener) and np.shape(whitener)[-1] > 1 else whitener * H
+    is_matrix = isinstance(whitener, np.ndarray) and whitener.shape[-1:] > (1,)
+    return whitener @ H if is_matrix else whitener * H

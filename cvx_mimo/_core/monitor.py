@@ -49,9 +49,9 @@ class Monitor(Clock):
         settings: Settings,
         title: str,
         max_iters: int = MAX_ITERS,
-        columns: tuple[str, str] = ("value", "upper bound"),
+        columns: tuple[str, str] = ("value, nats", "upper bound"),
     ) -> None:
-        Clock.__init__(self, settings, max_iters)
+        super().__init__(settings, max_iters)
         if settings.verbose:
             print(f"{'iteration':>9}  {columns[0]:>18}  {columns[1]:>18}  {'seconds':>9}   ({title})")
 

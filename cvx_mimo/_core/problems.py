@@ -142,6 +142,8 @@ class Problem(NamedTuple):
         channels, limits, weights = self
         if limits.power == 0 or channels.energy == 0:
             return True
+        if weights is None and limits.caps is None:
+            return False
         for factor in (weights, limits.caps):
             if factor is not None and np.count_nonzero(factor) < len(factor):
                 return not self.useful.any()

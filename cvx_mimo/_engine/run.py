@@ -25,9 +25,10 @@ from cvx_mimo._engine.workspace import CROWDED, NEW, OPTIMAL, RUNNING, STATE
 from cvx_mimo._memory import require_memory
 
 STRETCH_WORK = 1e9  # multiplications between returns to Python, which alone can notice Ctrl-C: under a second
-MOST_KEPT_BYTES = 2**23
+MOST_KEPT_WORDS = 2**20
 
 NO_MATRICES, NO_NUMBERS, NO_ORDER = np.empty((0, 0, 0, 0), complex), np.empty((0, 0)), np.empty((0, 0), np.int64)
+BLANK = struct.Struct(f"d{STATE.itemsize - 8}x")  # a new state: its power, and then zeros
 REPORT = struct.Struct("8xqqddq")  # the fields of a state from `status` to `products`
 
 _READ = numba.types.Array(numba.complex128, 4, "C", readonly=True)
@@ -94,8 +95,8 @@ class Scratch(NamedTuple):
     """The memory of one run."""
 
     states: NDArray[Any]
-    numbers: NDArray[Any]
-    """The same bytes as plain numbers, which NumPy reads and writes far sooner than a record."""
+    state: memoryview
+    """The same as bytes, which are read and written far sooner than a record."""
     memory: NDArray[Any]
 
 
@@ -118,30 +119,32 @@ class Run:
         caps: NDArray[Any] | None = None,
     ) -> None:
         self.H, self._power, self._tol, self.iterations = _narrowed(H), power, tol, 0
-        self._kind = has_weights, has_caps = weights is not None, caps is not None
         self._limits: tuple[NDArray[Any], ...] = ()
-        if has_weights or has_caps:
+        if weights is not None or caps is not None:
             self._limits = _limits(None if weights is None else weights[None], None if caps is None else caps[None])
+        self._has_weights, self._has_caps = weights is not None, caps is not None
         self._prepare(start)
 
     def _prepare(self, start: NDArray[Any] | None) -> None:
         tones, users, rx, _ = shape = self.H.shape
-        self._start = NO_MATRICES if start is None else np.ascontiguousarray(start, complex)
-        self._plan = _plan(shape, *self._kind, 0 if start is None else _powered(start[None]))
+        if start is None:
+            self._start, powered = NO_MATRICES, 0
+        else:
+            self._start, powered = np.ascontiguousarray(start, complex), _powered(start[None])
+        self._plan = plan = _plan(shape, self._has_weights, self._has_caps, powered)
         self.Q, self._done = np.zeros((tones, users, rx, rx), complex), self.iterations
-        self._scratch = _borrow(self._plan.words)
-        self._scratch.numbers.fill(0)
-        self._scratch.numbers[0] = self._power
+        self._scratch = scratch = _borrow(plan.words)
+        BLANK.pack_into(scratch.state, 0, self._power)
 
     def advance(self, stop: int, seconds: float = 1.0) -> None:
         """Iterates up to `stop` iterations in all, or for one stretch if that is less. Few `seconds` shorten that."""
-        (advance, room, _, stretch), (states, numbers, memory) = self._plan, self._scratch
+        (advance, room, _, stretch), (states, state, memory) = self._plan, self._scratch
         if seconds < 1:
             stop = min(stop, self.iterations + math.ceil(stretch * seconds))
         advance(self.H, self._start, self.Q, states, memory, room, self._tol, stop - self._done, stretch, *self._limits)
-        status, iterations, self.value, self.marginal, self.products = REPORT.unpack_from(numbers.data)
+        status, iterations, self.value, self.marginal, self.products = REPORT.unpack_from(state)
         self.iterations, self.optimal, self.running = self._done + iterations, status == OPTIMAL, status == RUNNING
-        if not self.running and memory.nbytes <= MOST_KEPT_BYTES:
+        if status != RUNNING and len(memory) <= MOST_KEPT_WORDS:
             _spare.append(self._scratch)
         if status == CROWDED:
             self._prepare(self.Q)
@@ -156,7 +159,7 @@ def _borrow(words: int) -> Scratch:
     except IndexError:
         pass
     states = np.zeros(1, STATE)
-    return Scratch(states, states.view(float), np.empty(words))
+    return Scratch(states, states.view(np.uint8).data, np.empty(words))
 
 
 def _narrowed(H: NDArray[Any]) -> NDArray[Any]:

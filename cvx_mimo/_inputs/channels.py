@@ -11,39 +11,33 @@ from cvx_mimo._core.channels import Channels, whitened
 from cvx_mimo._inputs.numbers import HERMITIAN_TOLERANCE, name_user, numeric
 from cvx_mimo._memory import require_memory
 
-ENERGY_RANGE = (1e-280, 1e280)
-SMALL = 10**5  # entries that any machine has room for
+LEAST_ENERGY, MOST_ENERGY = 1e-280, 1e280
+COMPLEX = np.dtype(complex)
+SMALL = 4000  # entries of H for which any machine has room, whatever its shape
 
 
 def read_channels(
     H: Any, noise: Any = 1.0, noise_cov: Any = None, *, toned: bool = False, many: bool = False
 ) -> Channels:
     """For `many` problems H may have leading axes. It is then neither copied nor read; `require_in_range` reads it."""
-    given, antennas = _read_array(H, toned, many)
-    if given.size * given.shape[-2] > SMALL:
-        require_room_for(given.shape[-3 - toned :])
-    H = given if toned else given[..., None, :, :, :]
-    is_single, has_unit_noise = H.ndim == 4, type(noise) in (float, int) and noise == 1
-    whitener: Any = 1.0
-    if noise_cov is not None:
-        if not has_unit_noise:
-            raise ValueError("give noise or noise_cov, not both")
-        shaped = Channels(H, 1.0, math.nan, antennas, toned)
-        covariances = double(read_squares(shaped, noise_cov, "noise_cov"))
-        whitener = inverse_roots(covariances if toned else covariances[..., 0, :, :, :], shaped.rx, _leading(H))
-    elif not has_unit_noise:
-        whitener = read_noise(noise, given.shape[:-2], _leading(H)) ** -0.5
-    if type(whitener) is not float and not toned:
-        whitener = whitener[..., None, :, :, :]
-    if not is_single:
+    if type(H) is np.ndarray and H.ndim == 3 and not toned and H.dtype is COMPLEX and 0 < H.size < SMALL:
+        given, antennas, H = H, None, H[None]  # the commonest input needs no more checks
+    else:
+        given, antennas = _read_array(H, toned, many)
+        H = given if toned else given[..., None, :, :, :]
+    if noise_cov is None and type(noise) is float and 0 < noise < math.inf:
+        whitener: Any = noise**-0.5
+    else:
+        whitener = _read_whitener(Channels(H, 1.0, math.nan, antennas, toned), noise, noise_cov)
+    if H.ndim > 4:
         return Channels(H, whitener, math.nan, None, toned, is_whitened=False)
 
-    H = double(H)
-    if noise_cov is not None or not has_unit_noise:
+    H = H.copy() if H.dtype is COMPLEX else double(H)
+    if type(whitener) is not float or whitener != 1:
         with np.errstate(over="ignore", invalid="ignore"):
             H = whitened(H, whitener)
     energy = float(np.vdot(H, H).real)
-    if not ENERGY_RANGE[0] < energy < ENERGY_RANGE[1]:
+    if not LEAST_ENERGY < energy < MOST_ENERGY:
         require_finite(given, "H")
         if given.any():
             raise ValueError("H squared over noise is beyond the range of double precision; change their units")
@@ -53,7 +47,9 @@ def read_channels(
 def _read_array(H: Any, toned: bool, many: bool) -> tuple[Array, tuple[int, ...] | None]:
     """Also each user's antennas, if H is a sequence of them."""
     if not toned and is_sequence(H) and not (many and count_axes(H) > 3):
-        return _read_sequence(H)
+        H, antennas = _read_sequence(H)
+        require_room_for(H.shape)
+        return H, antennas
     H, own_axes = numeric(H, "H"), 3 + toned
     if H.ndim < own_axes or (H.ndim > own_axes and not many):
         if toned or many:
@@ -61,12 +57,22 @@ def _read_array(H: Any, toned: bool, many: bool) -> tuple[Array, tuple[int, ...]
         raise ValueError(_wrong_axes(H.shape))
     if 0 in H.shape[-own_axes:]:
         raise ValueError(f"H must have at least one user and one antenna at each end, got shape {H.shape}")
+    require_room_for(H.shape[-own_axes:])
     return H, None
 
 
-def _leading(H: Array) -> str:
-    """What an error calls the axes before the users."""
-    return "tone" if H.ndim == 4 else "draw"
+def _read_whitener(shaped: Channels, noise: Any, noise_cov: Any) -> Any:
+    """For channels of this shape. Unless it is a number, it has an axis of tones."""
+    *leading, tones, users, _, _ = shaped.H.shape
+    axis = "draw" if leading else "tone"
+    if noise_cov is None:
+        whitener = read_noise(noise, (*leading, *[tones] * shaped.toned, users), axis) ** -0.5
+    elif np.ndim(noise) or noise != 1:
+        raise ValueError("give noise or noise_cov, not both")
+    else:
+        covariances = double(read_squares(shaped, noise_cov, "noise_cov"))
+        whitener = inverse_roots(covariances if shaped.toned else covariances[..., 0, :, :, :], shaped.rx, axis)
+    return whitener if shaped.toned or type(whitener) is float else whitener[..., None, :, :, :]
 
 
 def read_squares(channels: Channels, value: Any, name: str, leading: tuple[int, ...] | None = None) -> Array:
@@ -104,8 +110,6 @@ def require_room_for(shape: tuple[int, ...]) -> None:
 
 def read_noise(noise: Any, shape: tuple[int, ...], leading: str) -> Any:
     """A positive number, or an array that broadcasts against ``(*shape, rx, tx)``."""
-    if type(noise) is float and 0 < noise < math.inf:
-        return noise
     noise = numeric(noise, "noise", real=True).astype(float)
     if noise.ndim == 0:
         if not 0 < noise < math.inf:

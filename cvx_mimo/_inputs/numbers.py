@@ -55,6 +55,8 @@ def _may_be_traced(value: Any) -> bool:
 
 def scalar(value: Any, name: str, *, positive: bool = False) -> float:
     """A finite number that is not negative."""
+    if type(value) is float and 0 < value < math.inf:
+        return value
     if type(value) is int and abs(value) < 2**1000:
         value = float(value)
     elif type(value) is not float:

@@ -11,7 +11,7 @@ from cvx_mimo._core.channels import Channels
 from cvx_mimo._core.limits import Limits, Linear
 from cvx_mimo._core.problems import SNR_RANGE, Problem
 from cvx_mimo._core.solutions import Settings
-from cvx_mimo._inputs.channels import ENERGY_RANGE, read_channels, read_squares
+from cvx_mimo._inputs.channels import LEAST_ENERGY, MOST_ENERGY, read_channels, read_squares
 from cvx_mimo._inputs.numbers import count, name_user, numeric, one_each, read_orders, scalar
 from cvx_mimo._memory import require_memory
 
@@ -76,9 +76,9 @@ def require_in_range(problem: Problem) -> Problem:
     if type(limits.power) is np.ndarray:
         _require_draws_in_range(problem)
         return problem
-    spendable = problem.spendable
+    spendable = limits.power if limits.caps is None and limits.linear is None else problem.spendable
     snr = spendable * channels.energy
-    if spendable and channels.energy and not SNR_RANGE[0] * channels.H.size < snr < SNR_RANGE[1]:
+    if not SNR_RANGE[0] * channels.H.size < snr < SNR_RANGE[1] and spendable and channels.energy:
         require_snr_in_range(spendable, float((np.abs(channels.H) ** 2).sum(axis=(2, 3)).max()))
     return problem
 
@@ -128,7 +128,7 @@ def _peak_gains(channels: Channels) -> Array:
         for place, part in draws.parts():
             entries = part.channels.all_tones.view(float)
             peaks[place] = np.einsum("nkat,nkat->nk", entries, entries).reshape(len(peaks[place]), -1).max(axis=1)
-    for position in np.flatnonzero(~((ENERGY_RANGE[0] < peaks) & (peaks < ENERGY_RANGE[1]))):
+    for position in np.flatnonzero(~((peaks > LEAST_ENERGY) & (peaks < MOST_ENERGY))):
         draw = index_of(position, shape)
         if channels.H[draw].any():
             is_finite = np.isfinite(channels.H[draw]).all(axis=(0, 2, 3))

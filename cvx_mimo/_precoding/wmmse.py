@@ -89,7 +89,8 @@ def _climbed(H: Array, weights: Array, X: Array, tol: float, monitor: Monitor) -
         # A small gain ends a climb only if the step was a plain one. Otherwise the next step is.
         is_left = ~(is_flat & (climb.streak == 0))
         monitor.show(iteration, values.mean(), is_left.sum())
-        if limit := monitor.limit_reached(iteration):
+        limit = monitor.limit_reached(iteration)
+        if limit is not None:
             status[climb.rows[is_left]] = limit
             break
 

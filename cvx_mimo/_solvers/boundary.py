@@ -23,7 +23,7 @@ class Point(NamedTuple):
 
 def trace(problem: Problem, count: int, settings: Settings) -> list[Point]:
     """`count` points, from user 0's axis to user 1's. `max_iters` limits each solve, and `time_limit` all together."""
-    monitor = Monitor(settings, "one weighted solve a line, nats")
+    monitor = Monitor(settings, "one weighted solve a line")
 
     def point(share: float, first_user: int) -> Point:
         weighted = problem._replace(weights=np.array([1 - share, share]))

@@ -67,23 +67,31 @@ def prepare(is_plain: bool, *, for_links: bool = False) -> None:
 
 
 def iterates(problem: Problem, settings: Settings) -> Iterates:
-    """Yields after each stretch of iterations. It stalls where the interior-point method would finish sooner."""
+    """One after each stretch of iterations. Nearly always the first stretch ends with a proof."""
     channels, limits, weights = problem
-    tol, max_iters = MARGIN * settings.tol, settings.iteration_limit(MAX_ITERS)
+    tol, max_iters = MARGIN * settings.tol, MAX_ITERS if settings.max_iters is None else settings.max_iters
     run = kernels().Run(channels.H, limits.power, tol, settings.start, weights, limits.caps)
     is_recorded = settings.history or settings.verbose
-    stop = 0 if is_recorded else USUAL_ITERATIONS
-    while True:
-        run.advance(min(stop, max_iters), settings.time_limit)
-        if run.optimal:
-            proof = Certificate(run.value, run.value * (1 + tol), run.marginal)
-            yield Iterate(like(channels.H, run.Q), 0, proof, run.iterations)
-            return
+    run.advance(0 if is_recorded else min(USUAL_ITERATIONS, max_iters), settings.time_limit)
+    return [_optimum(problem, run, tol)] if run.optimal else _further_stretches(problem, settings, run, tol)
+
+
+def _further_stretches(problem: Problem, settings: Settings, run: Any, tol: float) -> Iterates:
+    """They stall where the interior-point method would finish sooner."""
+    stride = 1 if settings.history or settings.verbose else BETWEEN_CHECKS
+    while not run.optimal:
         # The engine's arithmetic is accurate near the optimum. Anywhere else, the driver's `certify` has the last word.
         yield Glimpse(run.iterations, partial(_point, problem, run))
         if not run.running or _is_crawling(problem, run):
             return
-        stop = run.iterations + (1 if is_recorded else BETWEEN_CHECKS - run.iterations % BETWEEN_CHECKS)
+        stop = min(run.iterations + stride - run.iterations % stride, settings.iteration_limit(MAX_ITERS))
+        run.advance(stop, settings.time_limit)
+    yield _optimum(problem, run, tol)
+
+
+def _optimum(problem: Problem, run: Any, tol: float) -> Iterate:
+    proof = Certificate(run.value, run.value * (1 + tol), run.marginal)
+    return Iterate(like(problem.channels.H, run.Q), 0, proof, run.iterations)
 
 
 def solve_many(problems: Problem, settings: Settings, clock: Clock, keep_Q: bool) -> Solution:

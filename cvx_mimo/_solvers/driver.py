@@ -1,7 +1,7 @@
 """The one loop that times, scores, records and stops every method, and hands a problem from one to the next."""
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -10,7 +10,7 @@ from cvx_mimo._core.arrays import Array
 from cvx_mimo._core.certificate import Certificate, certify
 from cvx_mimo._core.monitor import MAX_ITERS, Clock, Monitor
 from cvx_mimo._core.problems import Problem
-from cvx_mimo._core.solutions import HISTORY, Settings, Solution, Status
+from cvx_mimo._core.solutions import HISTORY, Settings, Solution
 
 
 class Iterate(NamedTuple):
@@ -35,7 +35,7 @@ class Glimpse(NamedTuple):
     point: Callable[[], Iterate]
 
 
-Iterates: TypeAlias = Iterator[Iterate | Glimpse | None]
+Iterates: TypeAlias = Iterable[Iterate | Glimpse | None]
 """The start, then each iteration's point. None, in the middle of a long iteration, lets the driver read its clock."""
 
 Solver: TypeAlias = Callable[[Problem, Settings], Solution]
@@ -53,49 +53,64 @@ class Method(NamedTuple):
 
 def drive(problem: Problem, settings: Settings, route: Sequence[Method]) -> Solution:
     """Each method of the `route` takes over where the one before it has stalled, within what is left of the limits."""
-    first = route[0]
-    monitor = Monitor(settings, f"{first.name}, nats", first.max_iters)
-    record = _Record(problem, monitor) if settings.history or settings.verbose else None
-    status, last, iterations = _follow(problem, settings, first, monitor, record, 0)
-    algorithm = first.name
-    for method in route[1:] if status == "stalled" else ():
-        left = settings._replace(start=last.Q, max_iters=monitor.max_iters - iterations, time_limit=monitor.time_left)
-        status, further, total = _follow(problem, left, method, monitor, record, iterations)
-        if status == "stalled" and total == iterations:
-            continue
-        last, iterations = further, total
-        algorithm = algorithm if algorithm.endswith(method.name) else f"{algorithm}+{method.name}"
-        if status != "stalled":
-            break
-    monitor.show_end(status, iterations)
-    history = record.history() if record and settings.history else None
-    Q, _, proof, _, prices, precoders = last
-    assert proof is not None
-    return Solution(problem, Q, *proof, status, iterations, algorithm, history, prices, precoders)
+    record = _Record(problem, settings, route[0]) if settings.history or settings.verbose else None
+    clock = Clock(settings, route[0].max_iters)
+    solution = _follow(problem, settings, route[0], clock, record, 0)
+    if solution.status == "stalled":
+        solution = _handed_over(solution, settings, route[1:], clock, record)
+    return solution if record is None else record.closed(solution)
 
 
 def _follow(
     problem: Problem, settings: Settings, method: Method, clock: Clock, record: "_Record | None", before: int
-) -> tuple[Status, Iterate, int]:
-    """Returns how one method ended; its last point, with a proof; and the iterations, with those `before` it."""
+) -> Solution:
+    """One method, after so many iterations of those `before` it."""
     iteration, limit = -1, None
     try:
         for found in method.iterates(problem, settings):
             if found is not None:
                 iteration = iteration + 1 if found.iteration is None else found.iteration
                 last = found if record is None else record.noted(before + iteration, found)
-                if isinstance(last, Iterate):
-                    last = last if last.proof else _scored(problem, last)
-                    if last.proof and last.proof.proves(settings.tol):
-                        return "optimal", last, before + iteration
+                if type(last) is Iterate:
+                    Q, _, proof, _, prices, precoders = last
+                    value, upper_bound, marginal = proof or certify(problem, Q)
+                    if upper_bound - value <= settings.tol * value:
+                        return Solution(
+                            problem,
+                            Q,
+                            value,
+                            upper_bound,
+                            marginal,
+                            "optimal",
+                            before + iteration,
+                            method.name,
+                            None,
+                            prices,
+                            precoders,
+                        )
             limit = clock.limit_reached(before + iteration)
             if limit is not None:
                 break
-        last = _scored(problem, last)
+        Q, _, proof, _, prices, precoders = _scored(problem, last)
     except np.linalg.LinAlgError as error:
         raise FloatingPointError(f'the algorithm broke down numerically ({error}); use algorithm="cgp"') from None
-    is_proven = last.proof and last.proof.proves(settings.tol)
-    return "optimal" if is_proven else limit or "stalled", last, before + iteration
+    assert proof is not None
+    status = "optimal" if proof.proves(settings.tol) else limit or "stalled"
+    return Solution(problem, Q, *proof, status, before + iteration, method.name, None, prices, precoders)
+
+
+def _handed_over(
+    stalled: Solution, settings: Settings, route: Sequence[Method], clock: Clock, record: "_Record | None"
+) -> Solution:
+    for method in route:
+        left = clock.left_of(settings._replace(start=stalled.Q, max_iters=clock.max_iters - stalled.iterations))
+        further = _follow(stalled.problem, left, method, clock, record, stalled.iterations)
+        names = stalled.algorithm if stalled.algorithm.endswith(method.name) else f"{stalled.algorithm}+{method.name}"
+        if further.status != "stalled":
+            return further._replace(algorithm=names)
+        if further.iterations > stalled.iterations:
+            stalled = further._replace(algorithm=names)
+    return stalled
 
 
 def _scored(problem: Problem, found: Iterate | Glimpse) -> Iterate:
@@ -106,8 +121,8 @@ def _scored(problem: Problem, found: Iterate | Glimpse) -> Iterate:
 class _Record:
     """The history, and the printed lines. Its seconds are the methods' own: they stop while a point is scored."""
 
-    def __init__(self, problem: Problem, monitor: Monitor) -> None:
-        self._problem, self._monitor = problem, monitor
+    def __init__(self, problem: Problem, settings: Settings, first: Method) -> None:
+        self._problem, self._is_kept, self._monitor = problem, settings.history, Monitor(settings, first.name)
         self._rows: dict[int, tuple[float, float, float, int]] = {}
         self._seconds, self._resumed = 0.0, time.perf_counter()
 
@@ -122,5 +137,7 @@ class _Record:
         self._resumed = time.perf_counter()
         return found if isinstance(found, Glimpse) else point
 
-    def history(self) -> np.recarray:
-        return np.array(list(self._rows.values()), HISTORY).view(np.recarray)
+    def closed(self, solution: Solution) -> Solution:
+        self._monitor.show_end(solution.status, solution.iterations)
+        history = np.array(list(self._rows.values()), HISTORY).view(np.recarray)
+        return solution._replace(history=history if self._is_kept else None)

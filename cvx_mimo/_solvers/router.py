@@ -31,7 +31,7 @@ Route: TypeAlias = tuple[Method, ...]
 ALGORITHMS = ("cgp", "cgp-numpy", *catalogue.PUBLISHED)
 
 # These are where the methods were measured to cross. The engine gives each user a lane, so a few leave most empty.
-SMALL_LINK_ANTENNAS = 8
+FEW_USERS, SMALL_LINK_ANTENNAS = 3, 8
 LARGE_USER = 8000  # entries of a user's channel
 # All tones at once must stay in the cache, and share one working set.
 JOINT_ENTRIES, JOINT_USERS = 50_000, 32
@@ -39,32 +39,33 @@ JOINT_ENTRIES, JOINT_USERS = 50_000, 32
 
 def route(problem: Problem, settings: Settings, *, among_many: bool = False) -> Route:
     """Each method takes over if the one before it stalls. Many problems get the route of those that are not special."""
-    channels, limits, weights = problem
-    count, users, rx, tx = channels.H.shape[-4:]
-    is_single = type(limits.power) is not np.ndarray
-    if limits.linear is not None:
-        return LIMITED_LINK if limits.is_uplink else PRICE_SEARCH
-    if limits.masks is not None:
+    channels, (power, caps, is_uplink, masks, linear), weights = problem
+    if linear is not None:
+        return LIMITED_LINK if is_uplink else PRICE_SEARCH
+    if masks is not None:
         return WATER_FILLING
-    is_plain = count == 1 and weights is None and limits.caps is None
-    if settings.algorithm != "cgp" or settings.options:
+    count, users, rx, tx = channels.H.shape[-4:]
+    is_single, is_plain = isinstance(power, float), count == 1 and weights is None and caps is None
+    is_asked_for = settings.algorithm != "cgp" or settings.options
+    if is_asked_for:
         check_algorithm(settings, is_plain=is_plain)
     if is_single and problem.is_futile:
         return FUTILE
-    if settings.algorithm in catalogue.PUBLISHED:
-        return (catalogue.method(settings.algorithm),)
-    if settings.algorithm == "cgp-numpy" or compiled.engine() is None:
+    if is_asked_for:
+        return NUMPY_LOOP if settings.algorithm == "cgp-numpy" else (catalogue.method(settings.algorithm),)
+    if compiled.engine() is None:
         return NUMPY_LOOP
-    if is_plain and users == 1:
+    if count > 1:
+        is_crowded = users > JOINT_USERS or count * max(users, 8) * rx * (rx + tx) > JOINT_ENTRIES
+        return TONE_BY_TONE if is_crowded and caps is None else ENGINE
+    if users > FEW_USERS or not is_plain:
+        return ENGINE
+    if users == 1:
         if rx > SMALL_LINK_ANTENNAS:
             return LARGE_LINK
         return ENGINE if is_single and not among_many else SMALL_LINKS
-    if is_plain and users <= 3 and rx <= 2 * tx and rx * min(tx, users * rx) >= LARGE_USER:
-        return ENGINE if is_single and not few_users.has_moderate_snr(problem) else LARGE_USERS
-    is_crowded = users > JOINT_USERS or count * max(users, 8) * rx * (rx + tx) > JOINT_ENTRIES
-    if count > 1 and limits.caps is None and is_crowded:
-        return TONE_BY_TONE
-    return ENGINE
+    is_large = rx <= 2 * tx and rx * min(tx, users * rx) >= LARGE_USER
+    return LARGE_USERS if is_large and (not is_single or few_users.has_moderate_snr(problem)) else ENGINE
 
 
 def check_algorithm(settings: Settings, *, is_plain: bool) -> None:

@@ -63,10 +63,10 @@ def test_ctrl_c_interrupts_a_solve():
         H, advance, runs = cm.rayleigh(3000, 4, 96, rng=0), Run.advance, []
         signal.signal(signal.SIGALRM, signal.default_int_handler)
 
-        def interrupted(run, stop):
+        def interrupted(run, *limits):
             runs.append(run)
             signal.setitimer(signal.ITIMER_REAL, 1e-3)
-            advance(run, stop)
+            advance(run, *limits)
 
         Run.advance = interrupted
         try:

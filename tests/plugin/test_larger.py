@@ -269,11 +269,11 @@ def test_a_conic_solver_never_keeps_old_channels(rng):
 
 def test_many_cells_are_one_batch_a_round(rng, monkeypatch):
     gains, stacks = 10 ** rng.uniform(-2, 2, 300), []
-    solve_stack = router.solve_stack
+    solve_many = router.solve_many
     monkeypatch.setattr(
         router,
-        "solve_stack",
-        lambda stack, *args, **more: stacks.append(len(stack.H)) or solve_stack(stack, *args, **more),
+        "solve_many",
+        lambda stack, *args, **more: stacks.append(len(stack.H)) or solve_many(stack, *args, **more),
     )
     p = cp.Variable(300)
     prob = cp.Problem(cp.Maximize(cp.sum(scalar_cells(p, gains))), [cp.sum(p) <= 100])
