@@ -55,6 +55,8 @@ class Evaluation:
     def value(self, root: Any) -> Array:
         """NaN or infinite outside an atom's domain."""
         values = self._values
+        if key_of(root) in values:
+            return dense(values[key_of(root)])
         with np.errstate(all="ignore"):
             for key, node, keys in bottom_up(root, values):
                 if not keys:

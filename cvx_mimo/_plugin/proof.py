@@ -15,6 +15,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvx_mimo._core.arrays import Array, finite, herm, hermitian_part, squared
+from cvx_mimo._core.hermitian import deficit
 from cvx_mimo._plugin.compile.compiler import Compiler
 from cvx_mimo._plugin.constraints import SENSES, breach, multiplier, sides_of, sign_in_lagrangian
 from cvx_mimo._plugin.evaluation import Evaluation, definite_inverse
@@ -56,16 +57,55 @@ def maps_hold(compiler: Compiler, units: Array) -> bool:
     return True
 
 
-def slackness(constraints: Iterable[cp.Constraint], evaluation: Evaluation) -> float:
-    """What the constraints' slacks are worth at their duals, beyond rounding. That much of a gap is still open."""
-    total = 0.0
-    for constraint in constraints:
-        if SENSES.get(type(constraint)) in ("<=", ">>"):
-            (side,), dual = sides_of(constraint), multiplier(constraint)
-            products = (dual.conj() * finite(evaluation.value(side))).real
-            worth = abs(products.sum()) if type(constraint) is cp.PSD else np.abs(products).sum()
-            total += max(worth - ROUNDING * (np.abs(dual) * evaluation.terms(side)).sum(), 0)
-    return total
+class Written(NamedTuple):
+    """A constraint with a sense: the expression that it compares with zero, that one's value, and the dual."""
+
+    constraint: Any
+    sense: str
+    side: Any
+    value: Array
+    dual: Array
+
+    @classmethod
+    def each(cls, constraints: Iterable[cp.Constraint], evaluation: Evaluation) -> list["Written"]:
+        sides = [(each, sides_of(each)[0]) for each in constraints if type(each) in SENSES]
+        return [cls(each, SENSES[type(each)], side, evaluation.value(side), multiplier(each)) for each, side in sides]
+
+
+def slacks_are_worth_at_most(allowance: float, written: Sequence[Written], evaluation: Evaluation) -> bool:
+    """At their duals, and beyond rounding. That much of a gap is still open."""
+    inequalities = [each for each in written if each.sense != "=="]
+    worths = [
+        abs(np.vdot(dual, finite(value)).real) if sense == ">>" else np.abs((dual.conj() * finite(value)).real).sum()
+        for _, sense, _, value, dual in inequalities
+    ]
+    if sum(worths) <= allowance:
+        return True
+    roundings = [ROUNDING * (np.abs(each.dual) * evaluation.terms(each.side)).sum() for each in inequalities]
+    return bool(np.subtract(worths, roundings).clip(0).sum() <= allowance)
+
+
+def _all_hold(written: Sequence[Written], evaluation: Evaluation, accuracy: float) -> bool:
+    """The sizes of a constraint's terms take another pass, so they are found only where its value leaves a doubt."""
+    doubtful = [each for each in written if each.sense != ">>" and not _holds_but_for_rounding(each, evaluation)]
+    for cones in _by_shape([each for each in written if each.sense == ">>"]):
+        values = hermitian_part(np.array([each.value for each in cones]))
+        if not np.all(deficit(values, np.abs(values.diagonal(axis1=-2, axis2=-1))) <= accuracy):
+            doubtful += cones
+    return all(breach(each.constraint, evaluation) <= accuracy for each in doubtful)
+
+
+def _holds_but_for_rounding(written: Written, evaluation: Evaluation) -> bool:
+    constraint, sense, _, value, _ = written
+    excess = np.abs(value) if sense == "==" else -sign_in_lagrangian(constraint) * value.real
+    return bool(np.all(excess <= ROUNDING * finite(np.abs(evaluation.value(constraint.args[0])))))
+
+
+def _by_shape(written: Sequence[Written]) -> Iterable[list[Written]]:
+    groups: dict[tuple[int, ...], list[Written]] = {}
+    for each in written:
+        groups.setdefault(each.value.shape, []).append(each)
+    return groups.values()
 
 
 def rates_are_optimal(
@@ -82,17 +122,17 @@ def rates_are_optimal(
     `probe` of them is zero just if its gradient is.
     """
     evaluation = Evaluation(claim.given)
-    is_attained = abs(evaluation.value(objective).real.item() - claim.value)
-    is_attained = is_attained <= claim.allowance + ACCURACY * evaluation.size(objective).item()
-    if not is_attained or any(
-        breach(each, evaluation) > claim.accuracy for each in constraints if type(each) in SENSES
-    ):
+    error = abs(evaluation.value(objective).real.item() - claim.value)
+    if not (error <= claim.allowance or error <= claim.allowance + ACCURACY * evaluation.size(objective).item()):
+        return False
+    written = Written.each(constraints, evaluation)
+    if not _all_hold(written, evaluation, claim.accuracy):
         return False
     is_whole_model = any(tangent.weight is None for tangent in tangents.values())
     if is_whole_model and not evaluation.variable_keys <= probe.keys():
         return False
 
-    changes, parts, gap, condition = dict(probe), [], slackness(constraints, evaluation), 1.0
+    changes, parts, gap, condition = dict(probe), [], 0.0, 1.0
     for key, (node, ratio, weight) in tangents.items():
         slope, side, own_condition = _slope(node, evaluation, evaluation.change(node.args[0], changes))
         condition = max(condition, own_condition)
@@ -101,10 +141,13 @@ def rates_are_optimal(
             parts.append(np.ravel(weight.clip(0) * ratio * slope))
             gap += float(np.sum(weight * side * (ratio - 1 - np.log(ratio))))
     parts.append(np.ravel(sign * evaluation.change(objective, changes).real))
-    parts += _changes_of_constraints(constraints, evaluation, changes)
+    parts += _changes_of_constraints(written, evaluation, changes)
+    other_sides = [side for each in constraints if type(each) not in SENSES for side in each.args]
+    if any(evaluation.change(side, changes).any() for side in other_sides):
+        return False
     every_part = np.concatenate(parts)
     is_flat = abs(every_part.sum()) <= (claim.accuracy + ROUNDING * condition) * np.sqrt(squared(every_part).sum())
-    return bool(is_flat and gap <= claim.allowance)
+    return bool(is_flat) and slacks_are_worth_at_most(claim.allowance - gap, written, evaluation)
 
 
 class Claim(NamedTuple):
@@ -132,25 +175,16 @@ def _slope(node: Any, evaluation: Evaluation, change: Array) -> tuple[Array, flo
     return change.real / (argument.real + (type(node) is cp.log1p)), 1.0, 1.0
 
 
-def _changes_of_constraints(
-    constraints: Sequence[cp.Constraint], evaluation: Evaluation, changes: dict[int, Any]
-) -> list[Array]:
+def _changes_of_constraints(written: Sequence[Written], evaluation: Evaluation, changes: dict[int, Any]) -> list[Array]:
     """In the Lagrangian, entry by entry, at the nearest duals that lie in their cones."""
-    parts, matrices = [], {}  # type: ignore[var-annotated]
-    for constraint in constraints:
-        moves = [evaluation.change(side, changes) for side in sides_of(constraint)]
-        sense = SENSES.get(type(constraint))
-        if not any(move.any() for move in moves):
-            continue
-        if sense is None:
-            parts.append(np.full(1, np.nan))
-        elif sense == ">>":
-            matrices.setdefault(moves[0].shape, []).append((multiplier(constraint), moves[0]))
-        else:
-            dual = multiplier(constraint) if sense == "==" else np.maximum(multiplier(constraint).real, 0)
-            parts.append(np.ravel(sign_in_lagrangian(constraint) * (dual.conj() * moves[0]).real))
-    for pairs in matrices.values():
-        duals, stacked = map(np.array, zip(*pairs, strict=True))
-        levels, axes = np.linalg.eigh(hermitian_part(duals))
-        parts.append(np.ravel((((axes * levels.clip(0)[..., None, :]) @ herm(axes)).conj() * stacked).real))
+    parts = []
+    for constraint, sense, side, _, dual in written:
+        if sense != ">>":
+            nearest = dual if sense == "==" else np.maximum(dual.real, 0)
+            move = evaluation.change(side, changes)
+            parts.append(np.ravel(sign_in_lagrangian(constraint) * (nearest.conj() * move).real))
+    for cones in _by_shape([each for each in written if each.sense == ">>"]):
+        moves = np.array([evaluation.change(each.side, changes) for each in cones])
+        levels, axes = np.linalg.eigh(hermitian_part(np.array([each.dual for each in cones])))
+        parts.append(np.ravel((((axes * levels.clip(0)[..., None, :]) @ herm(axes)).conj() * moves).real))
     return parts

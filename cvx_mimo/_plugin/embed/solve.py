@@ -23,7 +23,7 @@ from cvx_mimo._plugin.embed.subproblem import Subproblem
 from cvx_mimo._plugin.embed.together import Together
 from cvx_mimo._plugin.errors import refusing_large_programs
 from cvx_mimo._plugin.outcome import Outcome
-from cvx_mimo._plugin.proof import Claim, Tangent, rates_are_optimal, slackness
+from cvx_mimo._plugin.proof import Claim, Tangent, Written, rates_are_optimal, slacks_are_worth_at_most
 from cvx_mimo._plugin.recognise.shortcut import Shortcut
 from cvx_mimo._plugin.recognise.terms import TermSolution
 
@@ -103,7 +103,8 @@ def _written(parts: Parts, whole: Decomposition, verdict: Verdict) -> tuple[Outc
         answers = [*answers[: len(parts.terms)], *sharings.values()]
         allowance = SLACK_FACTOR * verdict.allowance
         if parts.shortcut is None:
-            holds = slackness(parts.constraints, score.evaluation) <= allowance
+            written = Written.each(parts.constraints, score.evaluation)
+            holds = slacks_are_worth_at_most(allowance, written, score.evaluation)
         else:
             claim = Claim(-rest.sign * score.value, allowance, whole.accuracy, score.given)
             holds = _write_and_prove_terms(parts.shortcut, rest, verdict.bound, term_solutions, claim)
