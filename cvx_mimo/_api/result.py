@@ -16,7 +16,7 @@ from cvx_mimo._core.arrays import Array, frozen
 from cvx_mimo._core.channels import whitened
 from cvx_mimo._core.duality import downlink_precoders
 from cvx_mimo._core.problems import Problem
-from cvx_mimo._core.solutions import Solution, Status
+from cvx_mimo._core.solutions import FIGURES, Solution, Status
 from cvx_mimo._core.streams import channel_gradient, uplink_rates
 from cvx_mimo._inputs.problems import read_order
 from cvx_mimo._memory import require_memory
@@ -69,7 +69,7 @@ class Capacity(Certified):
     @cached_property
     def gradient(self) -> Any:
         """The gradient in the channels, shaped like H and in its units, so that ``d value = Re vdot(gradient, dH)``."""
-        gradient = self._allocated("the gradient", self._problem.H.shape[-2:], self._blocks.dtype)
+        gradient = self._allocated("the gradient", self._problem.H.shape[-2:], self._dtype)
         for place, part, Q in self._parts():
             weights = None if part.weights is None else part.for_each_tone(part.weights)
             slopes = channel_gradient(part.channels.all_tones, Q, part.for_each_tone(part.default_order), weights)
@@ -80,7 +80,7 @@ class Capacity(Certified):
         problem = self._problem
         if problem.limits.is_uplink:
             raise ValueError(NO_DOWNLINK)
-        W = self._allocated("the downlink", problem.H.shape[:-3:-1], self._blocks.dtype)
+        W = self._allocated("the downlink", problem.H.shape[:-3:-1], self._dtype)
         rates = np.empty(W.shape[:3])
         for place, part, Q in self._parts():
             own_order = part.for_each_tone(part.default_order) if order is None else order
@@ -94,6 +94,10 @@ class Capacity(Certified):
         if not self._Q.shape[-1]:
             raise ValueError(Q_LEFT_OUT)
         return self._Q
+
+    @property
+    def _dtype(self) -> np.dtype:
+        return np.result_type(self._problem.channels.dtype, self._blocks)
 
     def _allocated(self, what: str, matrix: tuple[int, ...], dtype: Any) -> Array:
         """Room for one matrix of this shape for each problem, tone and user."""
@@ -235,6 +239,5 @@ def result_of(solution: Solution) -> Result:
 def batch_of(solutions: Solution) -> Batch:
     """They lie along one axis, and their `problem` has the batch's shape."""
     shape = solutions.problem.shape
-    names = ("value", "upper_bound", "marginal", "status", "iterations", "algorithm")
-    fields = {name: shaped(getattr(solutions, name), shape) for name in names}
+    fields = {name: shaped(getattr(solutions, name), shape) for name in FIGURES}
     return Batch(**fields, _problem=solutions.problem, _Q=shaped(solutions.Q, shape))

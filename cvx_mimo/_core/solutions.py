@@ -16,6 +16,9 @@ Status: TypeAlias = Literal["optimal", "iteration_limit", "time_limit", "stalled
 
 HISTORY = np.dtype([("value", float), ("upper_bound", float), ("seconds", float), ("trials", int)])
 
+FIGURES = ("value", "upper_bound", "marginal", "status", "iterations", "algorithm")
+"""The fields of a `Solution` that have one entry for each problem."""
+
 
 class Settings(NamedTuple):
     """The caller's choice of algorithm and limits, already checked."""
@@ -75,11 +78,11 @@ class Solution(NamedTuple):
     def put(self, place: int | slice, found: "Solution") -> None:
         if self.Q.size:
             self.Q[place] = found.Q
-        for field, part in zip(self[2:8], found[2:8], strict=True):
-            field[place] = part
+        for name in FIGURES:
+            getattr(self, name)[place] = getattr(found, name)
 
     def get(self, row: int, problem: Problem) -> "Solution":
-        return Solution(problem, self.Q[row].copy(), *(field.item(row) for field in self[2:8]))
+        return Solution(problem, self.Q[row].copy(), *(getattr(self, name).item(row) for name in FIGURES))
 
 
 @stored_as("sharing")

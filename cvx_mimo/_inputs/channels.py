@@ -52,7 +52,7 @@ def _read_array(H: Any, toned: bool, many: bool) -> tuple[Array, tuple[int, ...]
         return H, antennas
     H, own_axes = numeric(H, "H"), 3 + toned
     if H.ndim < own_axes or (H.ndim > own_axes and not many):
-        if toned or many:
+        if toned or (many and H.ndim != 2):
             raise ValueError(f"H must have shape ({'..., ' * many}{'tones, ' * toned}users, rx, tx), got {H.shape}")
         raise ValueError(_wrong_axes(H.shape))
     if 0 in H.shape[-own_axes:]:
@@ -87,7 +87,8 @@ def read_squares(channels: Channels, value: Any, name: str, leading: tuple[int, 
         fits = blocks.ndim == len(before) + 3 and all(n in (1, m) for n, m in zip(blocks.shape, before, strict=False))
         if not fits or blocks.shape[-3:] != (users, rx, rx):
             shape = (*before, users, rx, rx)
-            raise ValueError(f"{name} must have shape {shape}, one matrix for each user, got {blocks.shape}")
+            choice = ", where leading axes may be 1" if before else ""
+            raise ValueError(f"{name} must have shape {shape}, one matrix for each user{choice}; got {blocks.shape}")
     else:
         if not hasattr(value, "__len__") or len(value) != users:
             raise ValueError(f"{name} must hold one matrix for each of the {users} users")

@@ -149,8 +149,8 @@ def _solve_formulation(formulation: Formulation, choices: tuple, warm_start: boo
     ready = time.perf_counter()
     solution = solve_problem(data, settings)
     formulation.hold(solution)
-    proof = solution.value, solution.upper_bound
-    return Outcome(STATUS[solution.status], solution.iterations, *proof, (solution,), has_duals=True, given={}), ready
+    status, value, bound = STATUS[solution.status], solution.value, solution.upper_bound
+    return Outcome(status, solution.iterations, value, bound, (solution,), has_duals=True, given={}), ready
 
 
 def _clear_what_is_unset(problem: cp.Problem, model: Model, outcome: Outcome) -> None:

@@ -81,9 +81,11 @@ class Ratios:
             outcome = solves.of(self.first_problem)
         else:
             outcome = _Dinkelbach(self, self._quotient, solves).run(self._first_theta, self._sign)
+        if outcome.status == cp.UNBOUNDED and self._limits:
+            return self._unbounded_as_written(solves)
         if outcome.status != cp.OPTIMAL or self._holds(outcome, solves.accuracy):
             return outcome
-        if self._has_no_positive_denominator(solves):
+        if _is_never_positive(self._raise_denominators(solves)):
             return Outcome(cp.INFEASIBLE, solves.rounds)
         remark = "a ratio does not hold at the answer, where its denominator may be zero"
         return solves.of(self.first_problem)._replace(status=cp.OPTIMAL_INACCURATE, remark=remark)
@@ -108,16 +110,36 @@ class Ratios:
         evaluation, objective = Evaluation(outcome.given), self._problem.objective.expr
         error = abs(evaluation.value(objective).real.item() - outcome.value)
         is_attained = error <= accuracy * evaluation.terms(objective).item()
-        return bool(is_attained) and all(breach(limit, evaluation) <= accuracy for limit in self._limits)
+        return bool(is_attained) and self._meets_limits(evaluation, accuracy)
 
-    def _has_no_positive_denominator(self, solves: "_Solves") -> bool:
-        """``0 / 0`` meets every limit once it is multiplied out, but is no point of the model."""
-        quotients = [_quotient(limit.expr) for limit in self._limits]
-        least = [cp.min(each.denominator) for each in quotients if each is not None and each.denominator.is_concave()]
-        if not least:
-            return False
-        outcome = solves.of(cp.Problem(cp.Maximize(cp.min(cp.hstack(least))), self._constraints))
-        return outcome.status == cp.OPTIMAL and outcome.bound <= 0
+    def _meets_limits(self, evaluation: Evaluation, accuracy: float) -> bool:
+        return all(breach(limit, evaluation) <= accuracy for limit in self._limits)
+
+    def _unbounded_as_written(self, solves: "_Solves") -> Outcome:
+        """If concave denominators are positive at one point, they are so halfway from there to any other."""
+        raised = self._raise_denominators(solves)
+        if _is_never_positive(raised):
+            return Outcome(cp.INFEASIBLE, solves.rounds)
+        are_concave = all(denominator.is_concave() for denominator in self._denominators)
+        if are_concave and raised.has_point and self._meets_limits(Evaluation(raised.given), solves.accuracy):
+            return Outcome(cp.UNBOUNDED, solves.rounds)
+        remark = "the denominator of a limit may be zero where the objective grows"
+        return Outcome(cp.UNBOUNDED_INACCURATE, solves.rounds, remark=remark)
+
+    def _raise_denominators(self, solves: "_Solves") -> Outcome:
+        """Maximises the least of the limits' concave denominators, up to 1."""
+        least = [cp.min(denominator) for denominator in self._denominators if denominator.is_concave()]
+        return solves.of(cp.Problem(cp.Maximize(cp.min(cp.hstack([1.0, *least]))), self._constraints))
+
+    @property
+    def _denominators(self) -> list[cp.Expression]:
+        quotients = (_quotient(limit.expr) for limit in self._limits)
+        return [quotient.denominator for quotient in quotients if quotient is not None]
+
+
+def _is_never_positive(denominators: Outcome) -> bool:
+    """``0 / 0`` meets every limit once it is multiplied out, but is no point of the model."""
+    return denominators.status == cp.OPTIMAL and denominators.bound <= 0
 
 
 class _Solves:

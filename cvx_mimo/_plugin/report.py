@@ -8,7 +8,7 @@ from cvx_mimo._table import format_table
 from cvx_mimo.stored import stored_as
 
 
-class Answer(NamedTuple):
+class Scored(NamedTuple):
     """One solver's claims and their independent score. In a model that minimises, values are negated."""
 
     status: str
@@ -19,7 +19,7 @@ class Answer(NamedTuple):
     seconds: float
 
     @classmethod
-    def without_point(cls, status: str, seconds: float) -> "Answer":
+    def without_point(cls, status: str, seconds: float) -> "Scored":
         """From a solver that says infeasible or unbounded."""
         return cls(status, math.nan, math.nan, math.nan, math.nan, seconds)
 
@@ -99,7 +99,7 @@ class Report:
 class Judge:
     """Holds answers to the interval that cgp's point proves. That proof does not rest on cgp's word."""
 
-    def __init__(self, ours: Answer, scale: float, sign: float = 1.0) -> None:
+    def __init__(self, ours: Scored, scale: float, sign: float = 1.0) -> None:
         self.ours = ours
         self.low, self.high, self.scale, self.sign = ours.attained, ours.bound, scale or 1.0, sign
 
@@ -107,7 +107,7 @@ class Judge:
     def interval(self) -> tuple[float, float]:
         return (self.low, self.high) if self.sign > 0 else (-self.high, -self.low)
 
-    def our_row(self, ours: Answer, claimed_bound: float, others: list[Answer], gap: float, rounding: float) -> Row:
+    def our_row(self, ours: Scored, claimed_bound: float, others: list[Scored], gap: float, rounding: float) -> Row:
         feasible = [answer.attained for answer in others if answer.has_point]
         if not ours.has_point:
             refuted = ours.status.startswith("infeasible") and bool(feasible)
@@ -122,7 +122,7 @@ class Judge:
         }
         return self._row("CGP", ours, faults, "certified")
 
-    def their_row(self, solver: str, answer: Answer, rtol: float) -> Row:
+    def their_row(self, solver: str, answer: Scored, rtol: float) -> Row:
         if not (answer.has_point and self.ours.has_point):
             agrees = answer.status.split("_")[0] == self.ours.status.split("_")[0]
             return self._row(solver, answer, {f"cgp finds the model {self.ours.status}": not agrees}, "agrees")
@@ -138,7 +138,7 @@ class Judge:
     def _distance(self, value: float) -> float:
         return (value - min(max(value, self.low), self.high)) / self.scale
 
-    def _row(self, solver: str, answer: Answer, faults: dict[str, bool], praise: str) -> Row:
+    def _row(self, solver: str, answer: Scored, faults: dict[str, bool], praise: str) -> Row:
         found = [fault for fault, holds in faults.items() if holds]
         verdict = f"{solver} is wrong: {'; '.join(found)}" if found else praise
         distance = self._distance(answer.claimed)

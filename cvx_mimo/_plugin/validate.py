@@ -22,7 +22,7 @@ from cvx_mimo._plugin.formulation import Formulation
 from cvx_mimo._plugin.models import STATUS, Model
 from cvx_mimo._plugin.nodes import dense
 from cvx_mimo._plugin.recognise.shortcut import Shortcut
-from cvx_mimo._plugin.report import Answer, Judge, Report, Row
+from cvx_mimo._plugin.report import Judge, Report, Row, Scored
 from cvx_mimo._plugin.state import values_kept
 from cvx_mimo._plugin.sum_power_mac import at_current_power, fixed_formulation, formulation_of
 from cvx_mimo._solvers.compiled import prepare
@@ -102,16 +102,16 @@ class _Plain:
         self.formulation, self.settings = formulation, settings
         prepare(is_plain=formulation.data.is_plain)
 
-    def scale(self, ours: Answer) -> float:
+    def scale(self, ours: Scored) -> float:
         return ours.attained
 
-    def solve_by_cgp(self) -> tuple[Answer, float]:
+    def solve_by_cgp(self) -> tuple[Scored, float]:
         began = time.perf_counter()
         solution = solve_problem(self.formulation.problem(), self.settings)
         seconds = time.perf_counter() - began
         return self._score(STATUS[solution.status], solution.value, solution.Q, seconds), solution.upper_bound
 
-    def solve_by(self, solver: str) -> Answer:
+    def solve_by(self, solver: str) -> Scored:
         twin = at_current_power(self.formulation)
         seconds = _seconds(twin, solver, self.settings)
         Q = formulation_of(twin).covariances()
@@ -119,9 +119,9 @@ class _Plain:
             raise cp.error.SolverError(f"its status is {twin.status}")
         return self._score(twin.status, twin.value, Q, seconds)
 
-    def _score(self, status: str, claimed: float, Q: Array, seconds: float) -> Answer:
+    def _score(self, status: str, claimed: float, Q: Array, seconds: float) -> Scored:
         proof, infeasibility = audit(self.formulation.problem(), Q)
-        return Answer(status, claimed, proof.value, proof.upper_bound, infeasibility, seconds)
+        return Scored(status, claimed, proof.value, proof.upper_bound, infeasibility, seconds)
 
 
 class _General:
@@ -137,14 +137,14 @@ class _General:
         self.least_sizes: dict[int, float] = {}
         self.objective_terms = 0.0
 
-    def scale(self, ours: Answer) -> float:
+    def scale(self, ours: Scored) -> float:
         """The objective's size without its constants, so that an offset can neither hide an error nor inflate it."""
         value, shortcut = self.sign * ours.attained, self.model.shortcut
         if shortcut is not None and self.model.is_direct:
             return abs(value - shortcut.value([0.0] * len(shortcut.terms)))
         return max(abs(value - self.model.inventory.objective.offset.real.item()), 1e-2 * self.objective_terms)
 
-    def solve_by_cgp(self) -> tuple[Answer, float]:
+    def solve_by_cgp(self) -> tuple[Scored, float]:
         seconds = time.perf_counter() - self.began
         for term in Parts(self.model.inventory, self.model.shortcut).terms:
             prepare(is_plain=term.problem(0.0).is_plain)
@@ -152,7 +152,7 @@ class _General:
         outcome = self.model.solve(self.settings)
         seconds += time.perf_counter() - began
         if not outcome.has_point:
-            return Answer.without_point(outcome.status, seconds), np.nan
+            return Scored.without_point(outcome.status, seconds), np.nan
         self.least_sizes = self._least_sizes()
         self.objective_terms = Evaluation(outcome.given).size(self.prob.objective.expr).item()
         answer = self._score(outcome.status, outcome.value, seconds)
@@ -160,12 +160,12 @@ class _General:
             answer = answer._replace(bound=max(self.sign * outcome.bound, answer.attained))
         return answer, self.sign * outcome.bound
 
-    def solve_by(self, solver: str) -> Answer:
+    def solve_by(self, solver: str) -> Scored:
         require_room_for_log_dets(self.prob, solver)
         twin = cp.Problem(self.prob.objective, self.prob.constraints)
         seconds = _seconds(twin, solver, self.settings)
         if twin.status not in cp.settings.SOLUTION_PRESENT:
-            return Answer.without_point(twin.status, seconds)
+            return Scored.without_point(twin.status, seconds)
         return self._score(twin.status, twin.value, seconds)
 
     def _least_sizes(self) -> dict[int, float]:
@@ -177,11 +177,11 @@ class _General:
             largest[variable.shape] = max(largest.get(variable.shape, 0), peaks[key])
         return {key: (largest[each.shape] if each.ndim == 2 else peaks[key]) or 1.0 for key, each in variables.items()}
 
-    def _score(self, status: str, claimed: float, seconds: float) -> Answer:
+    def _score(self, status: str, claimed: float, seconds: float) -> Scored:
         self.model.inventory.leaves.update_copies()
         shortcut = self.model.shortcut
         attained, bound, violation = _audited(shortcut) if shortcut and self.is_direct else self._evaluated()
-        return Answer(status, self.sign * claimed, self.sign * attained, self.sign * bound, violation, seconds)
+        return Scored(status, self.sign * claimed, self.sign * attained, self.sign * bound, violation, seconds)
 
     def _evaluated(self) -> tuple[float, float, float]:
         """The objective, no bound, and the worst breach."""

@@ -32,7 +32,7 @@ def iterates(problem: Problem, settings: Settings) -> Iterates:
     start, tol = settings.start, settings.tol
     power, H = problem.power, in_row_space(problem.H)[0] * np.sqrt(problem.power)
     users, rx, _ = H.shape
-    p, U = np.full((users, rx), 1 / (users * rx)), np.broadcast_to(np.eye(rx), (users, rx, rx))
+    p, U = np.full((users, rx), 1 / (users * rx)), np.broadcast_to(np.eye(rx, dtype=H.dtype), (users, rx, rx))
     if start is not None or min(problem.channels.rx) < rx:
         p, U = np.linalg.eigh(starting_point(problem, start)[0] / power)
     value, rows, L = _evaluate(H, U, p := np.maximum(p, 0))

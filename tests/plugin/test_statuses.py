@@ -353,3 +353,29 @@ def test_channels_that_no_allowed_power_separates_are_infeasible(angle, budget, 
     S, leaked, heard = beside(angle)
     prob = cp.Problem(cp.Minimize(cp.trace(S)), [leaked <= most, heard >= 4, cp.trace(S) <= budget])
     assert (prob.solve(method="cgp"), prob.status) == (np.inf, "infeasible")
+
+
+@pytest.mark.filterwarnings("ignore::cvx_mimo.UncertifiedWarning")
+@pytest.mark.parametrize(
+    ("limits", "statuses"),
+    [
+        (lambda x, y, u: [u / y <= 5], {"unbounded"}),
+        (lambda x, y, u: [u / y <= 5, y <= 0], {"infeasible"}),
+        (lambda x, y, u: [cp.log1p(y) / y >= 2], {"infeasible", "unbounded_inaccurate"}),  # only 0 / 0 meets it
+        (lambda x, y, u: [u / cp.pos(1 - x) >= 1, u <= 1], {"unbounded_inaccurate"}),  # x must stay under 1
+    ],
+)
+def test_unbounded_holds_for_the_ratios_as_they_were_written(limits, statuses):
+    x, y, u = (cp.Variable(nonneg=True) for _ in range(3))
+    problem = cp.Problem(cp.Maximize(x), limits(x, y, u))
+    problem.solve(method="cgp", qcp=True)
+    assert problem.status in statuses
+
+
+@pytest.mark.parametrize(("gain", "limits"), [(1e9, [1, 1]), (1, [1e20, 1])])
+def test_a_link_past_the_engine_s_snr_goes_to_the_general_method(gain, limits):
+    Q, h = cp.Variable((2, 2), hermitian=True), gain * np.array([[1, 2.0]])
+    rate = cp.log_det(np.eye(1) + h @ Q @ h.T)
+    problem = cp.Problem(cp.Maximize(rate), [Q >> 0, cp.real(cp.diag(Q)) <= np.array(limits)])
+    assert problem.solve(method="cgp") == pytest.approx(np.log1p((h[0] @ np.sqrt(limits)) ** 2), rel=1e-7)
+    assert problem.status == "optimal"

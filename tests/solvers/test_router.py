@@ -118,3 +118,12 @@ def test_a_model_names_what_ran(rng):
     prob.solve(method="cgp")
     assert prob.solver_stats.extra_stats.algorithm == "cgp"
     assert_optimal(prob.solver_stats.extra_stats, H, 10.0)
+
+
+def test_large_users_whose_start_is_optimal_keep_their_complex_answer():
+    H = (np.fft.fft(np.eye(128)) / np.sqrt(128)).reshape(2, 64, 128)
+    result = cm.solve(H, 10.0)
+    assert (result.algorithm, result.iterations) == ("cgp-lapack", 0)
+    link = result.downlink()
+    assert cm.downlink_rates(H, link.precoders, order=link.order).sum() == pytest.approx(128 * np.log1p(10 / 128))
+    np.testing.assert_allclose(result.gradient, 2 * H * 10 / 138, atol=1e-12)

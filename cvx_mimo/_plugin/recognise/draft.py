@@ -7,6 +7,7 @@ import numpy as np
 from cvx_mimo._core.arrays import Array
 from cvx_mimo._core.channels import Channels
 from cvx_mimo._core.limits import Limits
+from cvx_mimo._core.problems import SNR_RANGE
 from cvx_mimo._inputs.channels import read_channels
 from cvx_mimo._memory import require_memory
 from cvx_mimo._plugin.errors import TooLargeError
@@ -179,12 +180,17 @@ class Draft:
     def _add_limits(self, term: Term) -> None:
         use, model_rows = self.use, self.use.model_rows
         A = np.asarray(model_rows.matrices) / use.costs[0]
-        totals = np.flatnonzero(np.all(A[:, :1, :1] * np.eye(A.shape[1]) == A, axis=(1, 2)))[:1]
-        term.budget = use.limit(int(totals[0])) if len(totals) else None
-        numbers = np.delete(use.rows, totals)
-        term.own_rows = OwnRows(numbers, np.delete(A, totals, 0), np.zeros_like(numbers), model_rows.bounds[numbers])
+        is_total = np.all(A[:, :1, :1] * np.eye(A.shape[1]) == A, axis=(1, 2))
+        is_own = np.ones(len(A), bool)
+        if is_total.any():  # the first is the budget
+            term.budget = use.limit(int(is_total.argmax()))
+            is_own[is_total.argmax()] = False
+        numbers = use.rows[is_own]
+        term.own_rows = OwnRows(numbers, A[is_own], np.zeros_like(numbers), model_rows.bounds[numbers])
         term.power = np.inf if term.budget is None else term.budget.amount
         term.limits = Limits(term.power, is_uplink=True, linear=term.own_rows.as_linear(term.budget is not None))
+        snr = min(term.power, term.limits.most_power) * term.channels.energy
+        require(SNR_RANGE[0] * term.channels.H.size < snr < SNR_RANGE[1])
         model_rows.take(use.rows)
 
 
