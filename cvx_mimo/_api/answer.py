@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, Self
@@ -55,6 +55,21 @@ class Certified(Answer):
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Indexed(Answer):
     """A result that may hold many problems. An index then gives the result of one, or of fewer."""
+
+    @classmethod
+    def of_each(cls, answers: Sequence[Any], problems: Problem) -> Self:
+        """From the result of each of the `problems`, in their flat order."""
+
+        def stacked(name: str) -> Any:
+            each = [getattr(answer, name) for answer in answers]
+            if not isinstance(each[0], Problem):
+                return None if each[0] is None else shaped(np.array(each), problems.shape)
+            powers = shaped(np.array([problem.power for problem in each]), problems.shape)
+            channels = problems.channels._replace(H=problems.H.copy())
+            weights = None if each[0].weights is None else problems.weights
+            return Problem(channels, problems.limits._replace(power=powers), weights)  # type: ignore[arg-type]
+
+        return cls(**{field.name: stacked(field.name) for field in fields(cls)})
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from cvx_mimo._api.draws import Pool
 from cvx_mimo._api.result import Batch, batch_of
-from cvx_mimo._api.uncertified import warn_of_unfinished
+from cvx_mimo._api.uncertified import warn_unless_finished
 from cvx_mimo._core.arrays import index_of
 from cvx_mimo._core.problems import Problem
 from cvx_mimo._core.solutions import Settings, Solution
@@ -81,19 +81,20 @@ def solve_batch(
     problems = shaped_problem(channels, power, weights, user_power, None, many=True)
     settings = read_settings(problems, algorithm, tol, max_iters, time_limit, start, options=options)
     batch = batch_of(solve_all(problems, settings, keep_Q, pool))
-    warn_of_unfinished("solve_batch", batch.status)
+    warn_unless_finished("solve_batch", batch.status)
     return batch
 
 
 def solve_all(problems: Problem, settings: Settings, keep_Q: bool, pool: Pool) -> Solution:
     """`solve_batch` once its arguments are read, but for H itself. The solutions keep their own copy of that."""
-    route(problems, settings)  # refuses an algorithm that cannot honour the problems
+    method = route(problems, settings)[0]  # refuses an algorithm that cannot honour the problems
     H = problems.H
     if keep_Q:
         needed = 16 * math.prod(problems.shape) * math.prod(H.shape[-4:-1]) * H.shape[-2] + H.nbytes
         require_memory(needed, "keeping Q and H for this batch", "pass keep_Q=False")
     solutions = Solution.blank(require_in_range(problems), keep_Q)
-    with pool.working(partial(solve_many, keep_Q=keep_Q), problems, settings) as chunks:
+    work = partial(solve_many, keep_Q=keep_Q)
+    with pool.working(work, problems, settings, one_by_one=method.solve_many is None) as chunks:
         for place, solved in chunks:
             solutions.put(place, solved)
             if pool.verbose:

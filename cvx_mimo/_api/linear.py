@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,20 +13,22 @@ from numpy.typing import ArrayLike
 from cvx_mimo._api.answer import shaped, shaped_or_plain
 from cvx_mimo._api.hints import PerUser
 from cvx_mimo._api.link import Link, link_fields
-from cvx_mimo._api.uncertified import warn_of_unfinished
+from cvx_mimo._api.uncertified import warn_unless_finished
 from cvx_mimo._core.arrays import Array, index_of, is_nonzero
+from cvx_mimo._core.channels import Channels
 from cvx_mimo._core.duality import received_rates
 from cvx_mimo._core.monitor import Monitor
 from cvx_mimo._core.problems import Problem
+from cvx_mimo._inputs.channels import read_channels
+from cvx_mimo._inputs.limits import read_base_station
 from cvx_mimo._inputs.numbers import read_orders
 from cvx_mimo._inputs.precoders import for_each_draw, read_precoders
 from cvx_mimo._inputs.problems import read_draws, read_settings
 from cvx_mimo._memory import require_memory
-from cvx_mimo._precoding.regularised import regularised_zero_forcing
-from cvx_mimo._precoding.selection import greedy_zero_forcing
-from cvx_mimo._precoding.small import spending
-from cvx_mimo._precoding.wmmse import wmmse_from
-from cvx_mimo._precoding.zero_forcing import WORKING_COPIES, block_diagonalisation
+from cvx_mimo._precoding.limited import UnderLimits
+from cvx_mimo._precoding.total import UnderTotal
+from cvx_mimo._precoding.wmmse import linear_rates
+from cvx_mimo._precoding.zero_forcing import WORKING_COPIES
 from cvx_mimo.stored import stored_as
 
 
@@ -51,11 +53,14 @@ class LocalLink(Link):
 
 def zero_forcing(
     H: PerUser,
-    power: ArrayLike,
+    power: ArrayLike | None = None,
     *,
+    antenna_power: ArrayLike | None = None,
+    limits: Iterable[tuple[ArrayLike, float]] = (),
     noise: ArrayLike = 1.0,
     noise_cov: PerUser | None = None,
     weights: ArrayLike | None = None,
+    tones: bool = False,
     select: Literal["greedy"] | None = None,
 ) -> Link:
     r"""Block diagonalisation with water-filling: linear precoders with :math:`H_j W_k = 0` for users :math:`j \ne k`.
@@ -63,9 +68,12 @@ def zero_forcing(
     Args:
         H: Downlink channels, ``(..., users, rx, tx)`` or a sequence of ``(rx_k, tx)`` matrices.
         power: The total power, in the unit of `noise`. It broadcasts against the leading axes of H.
+        antenna_power: Each antenna's power, as in `solve_downlink`; and so are `limits`. The beams are then the best
+            within them, to 1e-6, and `power` may be left out.
         noise: The noise power: a scalar, or one value for each user; with leading axes, as in `solve_batch`.
         noise_cov: One noise covariance for each user, instead of `noise`.
         weights: One weight for each user's rate, ``(users,)`` or ``(..., users)``.
+        tones: Whether the axis before the users holds tones, which share the power and every limit.
         select: With ``"greedy"``, adds the user who most raises the weighted rate until nobody does, and nulls only
             those. With None, nulls all users; one who cannot be separated from the others gets rate 0.
 
@@ -83,20 +91,34 @@ def zero_forcing(
     """
     if not (select is None or (isinstance(select, str) and select == "greedy")):
         raise ValueError(f'select must be "greedy" or None, got {select!r}')
-    draws = read_draws(H, power, noise, noise_cov, weights)
-    designs = _Designs(draws)
-    for part in _parts(draws):
-        W = greedy_zero_forcing(part.H, part.power, part.weights) if select else _nulling_all(draws, part)
-        designs.put(part, W, received_rates(part.H, W, None))
+    draws = _read(read_channels(H, noise, noise_cov, toned=tones, many=True), power, antenna_power, limits, weights)
+    designs, is_proven = _Designs(draws), True
+    for place, part, designer in designs.parts():
+        found = designer.zero_forcing(is_greedy=select is not None)
+        if select is None:
+            _require_separable(draws, place, ~found.is_separable & is_nonzero(part, (1, 2, 3, 4)))
+        designs.put(place, part, found.W)
+        is_proven &= found.is_proven
+    warn_unless_finished("zero_forcing", "optimal" if is_proven else "stalled", "other beams may be better")
     return Link(**designs.link_fields())
 
 
-def rzf(H: PerUser, power: ArrayLike, *, noise: ArrayLike = 1.0, noise_cov: PerUser | None = None) -> Link:
+def rzf(
+    H: PerUser,
+    power: ArrayLike | None = None,
+    *,
+    antenna_power: ArrayLike | None = None,
+    limits: Iterable[tuple[ArrayLike, float]] = (),
+    noise: ArrayLike = 1.0,
+    noise_cov: PerUser | None = None,
+    tones: bool = False,
+) -> Link:
     r"""Regularised zero forcing, also called the MMSE precoder. The arguments are those of `zero_forcing`.
 
     .. math:: W \propto A^H \big(A A^H + (n / P) I\big)^{-1}
 
-    A holds all users' n whitened rows, and one factor makes W spend the power. No users are selected.
+    A holds all users' n whitened rows, and one factor makes W spend the power. No users are selected. Tones get equal
+    powers. Under other limits it is the best of such designs for several merges of them, each scaled to fit.
 
     Returns:
         The precoders and their rates, led by any leading axes.
@@ -109,21 +131,23 @@ def rzf(H: PerUser, power: ArrayLike, *, noise: ArrayLike = 1.0, noise_cov: PerU
         >>> cm.rzf(cm.rayleigh(4, 1, 8, draws=100, rng=0), 10.0).precoders.shape
         (100, 4, 8, 1)
     """
-    draws = read_draws(H, power, noise, noise_cov)
+    draws = _read(read_channels(H, noise, noise_cov, toned=tones, many=True), power, antenna_power, limits, None)
     designs = _Designs(draws)
-    for part in _parts(draws):
-        W = regularised_zero_forcing(part.H, part.power, sum(draws.channels.rx))
-        designs.put(part, W, received_rates(part.H, W, None))
+    for place, part, designer in designs.parts():
+        designs.put(place, part, designer.regularised())
     return Link(**designs.link_fields())
 
 
 def wmmse(
     H: PerUser,
-    power: ArrayLike,
+    power: ArrayLike | None = None,
     *,
+    antenna_power: ArrayLike | None = None,
+    limits: Iterable[tuple[ArrayLike, float]] = (),
     noise: ArrayLike = 1.0,
     noise_cov: PerUser | None = None,
     weights: ArrayLike | None = None,
+    tones: bool = False,
     start: PerUser | None = None,
     tol: float = 1e-6,
     max_iters: int | None = None,
@@ -132,7 +156,8 @@ def wmmse(
 ) -> LocalLink:
     """Linear precoders at a **local** optimum of the weighted sum rate, by the weighted MMSE iteration.
 
-    It climbs from both `rzf` and greedy `zero_forcing`, and is never below either. The other arguments are theirs.
+    It climbs from both `rzf` and greedy `zero_forcing`, and is never below either. Under other limits than a total
+    it also climbs from zero forcing among all users. The other arguments are theirs.
 
     Args:
         start: Precoders to climb from instead, scaled to spend the power. A stream that is zero stays so.
@@ -154,22 +179,17 @@ def wmmse(
         True
     """
     settings = read_settings(None, tol=tol, max_iters=max_iters, time_limit=time_limit, verbose=verbose)
-    draws = read_draws(H, power, noise, noise_cov, weights)
+    draws = _read(read_channels(H, noise, noise_cov, toned=tones, many=True), power, antenna_power, limits, weights)
     given = None if start is None else _read_start(start, draws)
     designs = _Designs(draws, is_complex=given is not None and np.iscomplexobj(given))
-    iterations, status = np.zeros(designs.count, int), np.empty(designs.count, object)
+    iterations, status = np.zeros(designs.count, int), np.full(designs.count, "converged", object)
     monitor = Monitor(settings, "wmmse, nats", columns=("mean value", "still climbing"))
-    for part in _parts(draws):
-        if given is None:
-            regularised = regularised_zero_forcing(part.H, part.power, sum(draws.channels.rx))
-            starts = [regularised, greedy_zero_forcing(part.H, part.power, part.weights)]
-        else:
-            starts = [spending(given[part.place].astype(np.result_type(given, part.H)), part.power)]
-        found = wmmse_from(starts, part.H, part.power, part.weights, settings.tol, monitor)
-        designs.put(part, found.W, found.rates)
-        iterations[part.place], status[part.place] = found.iterations, found.status
+    for place, part, designer in designs.parts():
+        own_start = None if given is None else given[place].astype(designs.dtype)
+        W, iterations[place], status[place] = designer.wmmse(own_start, settings.tol, monitor)
+        designs.put(place, part, W)
     status, iterations = (shaped_or_plain(each, draws.shape) for each in (status, iterations))
-    warn_of_unfinished("wmmse", status)
+    warn_unless_finished("wmmse", status)
     return LocalLink(**designs.link_fields(), status=status, iterations=iterations)
 
 
@@ -206,7 +226,7 @@ def downlink_rates(
         >>> np.exp(cm.downlink_rates([[[1.0]], [[1.0]]], [[[1.0]], [[2.0]]], order=[0, 1])).round(9)
         array([1.2, 5. ])
     """
-    draws = read_draws(H, 0.0, noise, noise_cov)
+    draws = read_draws(read_channels(H, noise, noise_cov, many=True), 0.0)
     users, _, tx = draws.H.shape[-3:]
     W = read_precoders(precoders, "precoders", users, tx)
     try:
@@ -217,63 +237,70 @@ def downlink_rates(
     W = for_each_draw(W, "precoders", draws.shape, 3)
     orders = None if order is None else for_each_draw(read_orders(order, users), "order", draws.shape, 1)
     rates = np.empty((len(W), users))
-    for place, channels, _, _ in _parts(draws):
-        rates[place] = received_rates(channels, W[place], None if orders is None else orders[place])
+    for place, part in draws.parts():
+        rates[place] = received_rates(part.channels.all_tones, W[place], None if orders is None else orders[place])
     return rates.reshape(*draws.shape, users)
 
 
-class _Part(NamedTuple):
-    """Some draws, as `_precoding` takes them."""
-
-    place: slice
-    H: Array
-    power: Array
-    weights: Array
-
-
-def _parts(draws: Problem) -> Iterator[_Part]:
-    for place, part in draws.parts():
-        H = part.channels.all_tones
-        weights = np.broadcast_to(1.0 if part.weights is None else part.weights, H.shape[:2])
-        yield _Part(place, H, np.ravel(part.power), weights)
+def _read(channels: Channels, power: Any, antenna_power: Any, limits: Any, weights: Any) -> Problem:
+    linear = read_base_station(channels.H.shape[-1], power, antenna_power, limits)
+    if power is None and linear is None:
+        raise ValueError("give at least one of power, antenna_power and limits")
+    return read_draws(channels, power, weights, linear=linear)
 
 
 class _Designs:
     """The precoders and the rates of all draws, filled in a part at a time."""
 
     def __init__(self, draws: Problem, *, is_complex: bool = False) -> None:
-        self._draws, self.count = draws, math.prod(draws.shape)
-        users, rx, tx = draws.H.shape[-3:]
+        self._draws, self.count, linear = draws, math.prod(draws.shape), draws.limits.linear
+        tones, users, rx, tx = draws.H.shape[-4:]
         copies = self.count + WORKING_COPIES * min(self.count, draws.part_size)
-        what = f"designing precoders for H of shape {(*draws.shape, users, rx, tx)}"
-        require_memory(16 * copies * users * rx * tx, what, "use fewer antennas or users, or fewer draws at a time")
-        self._W: Array = np.empty((self.count, users, tx, rx), complex if is_complex else draws.channels.dtype)
-        self._rates = np.empty((self.count, users))
+        what = f"designing precoders for H of shape {(*draws.shape, *[tones] * draws.channels.toned, users, rx, tx)}"
+        needed = 16 * copies * tones * users * rx * tx
+        require_memory(needed, what, "use fewer antennas or users, or fewer draws at a time")
+        is_complex |= linear is not None and np.iscomplexobj(linear.rows)
+        self.dtype = complex if is_complex else draws.channels.dtype
+        self._W: Array = np.zeros((self.count, tones, users, tx, rx), self.dtype)
+        self._rates = np.zeros((self.count, tones, users))
 
-    def put(self, part: _Part, W: Array, rates: Array) -> None:
-        self._W[part.place], self._rates[part.place] = W, rates
+    def parts(self) -> Iterator[tuple[slice, Array, UnderTotal | UnderLimits]]:
+        """The flat positions and the channels of some draws, and what designs for them."""
+        antennas = sum(self._draws.channels.rx)
+        for place, part in self._draws.parts():
+            H = part.H.reshape(-1, *part.H.shape[-4:])
+            weights = np.broadcast_to(1.0 if part.weights is None else part.weights, (len(H), H.shape[2]))
+            if part.limits.linear is None:
+                yield place, H, UnderTotal(H, np.ravel(part.power), weights, antennas)
+                continue
+            for row, position in enumerate(range(place.start, place.stop)):
+                draw = part.take(row) if part.shape else part
+                if draw.spendable:
+                    designer = UnderLimits(draw.allowed_H[None], draw.limits.all_linear, weights[[row]], antennas)
+                    yield slice(position, position + 1), draw.allowed_H[None], designer
+
+    def put(self, place: slice, H: Array, W: Array) -> None:
+        self._W[place], self._rates[place] = W, linear_rates(H, W)
 
     def link_fields(self) -> dict[str, Any]:
-        W, rates = (shaped(each[:, None], self._draws.shape) for each in (self._W, self._rates))
+        W, rates = (shaped(each, self._draws.shape) for each in (self._W, self._rates))
         return link_fields(self._draws, W, rates, None)
 
 
-def _nulling_all(draws: Problem, part: _Part) -> Array:
-    W, is_separable = block_diagonalisation(part.H, part.power, part.weights)
-    is_crowded = ~is_separable & is_nonzero(part.H, (1, 2, 3))
+def _require_separable(draws: Problem, place: slice, is_crowded: Array) -> None:
     if is_crowded.any():
-        index = index_of(part.place.start + is_crowded.argmax(), draws.shape)
+        index = index_of(place.start + is_crowded.argmax(), draws.shape)
         raise ValueError(
             f"zero forcing can separate no user of {f'draw {index}' if index else 'H'}: each channel lies in the span "
-            f"of the others ({sum(draws.channels.rx)} receive antennas in all, tx = {part.H.shape[3]}); "
+            f"of the others ({sum(draws.channels.rx)} receive antennas in all, tx = {draws.H.shape[-1]}); "
             'pass select="greedy"'
         )
-    return W
 
 
 def _read_start(start: Any, draws: Problem) -> Array:
-    users, rx, tx = draws.H.shape[-3:]
-    W = for_each_draw(read_precoders(start, "start", users, tx), "start", draws.shape, 3)
+    tones, users, rx, tx = draws.H.shape[-4:]
+    leading = (*draws.shape, *[tones] * draws.channels.toned)
+    W = for_each_draw(read_precoders(start, "start", users, tx), "start", leading, 3)
     if W.shape[3] > rx:
         raise ValueError(f"start has {W.shape[3]} streams for a user, but users have only rx = {rx} antennas")
-    return np.pad(W, [(0, 0)] * 3 + [(0, rx - W.shape[3])])
+    return np.pad(W, [(0, 0)] * 3 + [(0, rx - W.shape[3])]).reshape(-1, tones, users, tx, rx)

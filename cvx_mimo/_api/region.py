@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from cvx_mimo._api.answer import Certified
 from cvx_mimo._api.hints import PerUser
-from cvx_mimo._api.uncertified import warn_uncertified
+from cvx_mimo._api.uncertified import warn_unless_finished
 from cvx_mimo._core.arrays import Array, frozen
 from cvx_mimo._core.solutions import Status, worst
 from cvx_mimo._inputs.channels import read_channels
@@ -101,8 +101,7 @@ def capacity_region(
     settings = read_settings(None, tol=tol, max_iters=max_iters, time_limit=time_limit, verbose=verbose)
     found = boundary.trace(problem, count(points, "points", least=4), settings)
     status = worst(point.solution.status for point in found)
-    if status != "optimal":
-        warn_uncertified("capacity_region", status, "some points may lie inside the boundary")
+    warn_unless_finished("capacity_region", status, "some points may lie inside the boundary")
     return Region(
         rates=frozen(np.array([point.rates for point in found])),
         weights=frozen(np.array([point.solution.problem.weights for point in found])),

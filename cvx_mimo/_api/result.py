@@ -217,7 +217,7 @@ class Batch(Capacity, Indexed):
 
 
 def result_of(solution: Solution) -> Result:
-    problem, Q, value, upper_bound, marginal, status, iterations, algorithm, history, _, _ = solution
+    problem, Q, value, upper_bound, marginal, status, iterations, algorithm, history = solution[:9]
     if history is not None:
         history.setflags(write=False)
     result = object.__new__(Result)  # a frozen dataclass's own __init__ would cost a small solve a twentieth

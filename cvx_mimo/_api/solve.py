@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from cvx_mimo._api.hints import PerUser
 from cvx_mimo._api.result import Result, result_of
-from cvx_mimo._api.uncertified import warn_uncertified
+from cvx_mimo._api.uncertified import warn_unless_finished
 from cvx_mimo._inputs.channels import read_channels
 from cvx_mimo._inputs.problems import read_problem, read_settings
 from cvx_mimo._inputs.uplink import refuse_noise_at_the_users
@@ -73,7 +73,7 @@ def solve(
     settings = read_settings(problem, algorithm, tol, max_iters, time_limit, start, history, verbose, options)
     found = solve_problem(problem, settings)
     if found.status != "optimal":
-        warn_uncertified("solve", found.status)
+        warn_unless_finished("solve", found.status)
     return result_of(found)
 
 
@@ -121,5 +121,5 @@ def solve_tones(
     settings = read_settings(problem, algorithm, tol, max_iters, time_limit, start, history, verbose, options)
     found = solve_problem(problem, settings)
     if found.status != "optimal":
-        warn_uncertified("solve_tones", found.status)
+        warn_unless_finished("solve_tones", found.status)
     return result_of(found)

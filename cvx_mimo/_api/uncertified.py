@@ -54,13 +54,12 @@ class Caller(NamedTuple):
         warnings.warn_explicit(message, UncertifiedWarning, self.filename, self.line, module, already_shown)
 
 
-def warn_uncertified(call: str, status: str, doubt: str = "its answer is not proven to tol") -> None:
-    Caller.find().warn(f"{call} ended as {status}, so {doubt}; {_ADVICE[status]}")
-
-
-def warn_of_unfinished(call: str, status: Array | str) -> None:
-    """`status` is that of each problem."""
-    status = np.asarray(status)
+def warn_unless_finished(call: str, status: Array | str, doubt: str = "its answer is not proven to tol") -> None:
+    """`status` is that of one problem, or of each of many."""
+    if isinstance(status, str):
+        if status in _ADVICE:
+            Caller.find().warn(f"{call} ended as {status}, so {doubt}; {_ADVICE[status]}")
+        return
     unfinished, total = status[(status != "optimal") & (status != "converged")], status.size
     if unfinished.size:
         statuses, counts = np.unique(unfinished, return_counts=True)

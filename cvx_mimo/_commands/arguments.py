@@ -48,7 +48,6 @@ def parser() -> argparse.ArgumentParser:
     )
     solve.add_argument("--weights", type=float, nargs="+", metavar="W", help="one for each user")
     solve.add_argument("--user-power", type=float, nargs="+", metavar="P", help="a cap for all users, or for each")
-    solve.add_argument("--antenna-power", type=float, nargs="+", metavar="P", help="a limit for all antennas, or each")
     aims = solve.add_mutually_exclusive_group()
     aims.add_argument(
         "--fair",
@@ -97,6 +96,7 @@ def _add_size_and_json(command: argparse.ArgumentParser) -> None:
 
 def _add_shared(command: argparse.ArgumentParser) -> None:
     _add_level(command, "noise", "the noise power (default: 1), for all users or for each", nargs="+")
+    command.add_argument("--antenna-power", type=float, nargs="+", metavar="P", help="for all antennas, or for each")
     command.add_argument("--variable", nargs="+", metavar="NAME", help="the array, or its real and imaginary parts")
     command.add_argument("--axes", help='the names of its axes, such as "rx tx user"')
     command.add_argument("--columns", nargs="+", metavar="NAME", help="the columns of a table that are the channel")

@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from cvx_mimo._api.base_station import solve_downlink
 from cvx_mimo._api.batches import solve_batch
 from cvx_mimo._api.linear import rzf, wmmse, zero_forcing
 from cvx_mimo._core.arrays import Array
 from cvx_mimo._core.problems import Problem
 from cvx_mimo._core.projection import water_fill
+from cvx_mimo._inputs.channels import read_channels
 from cvx_mimo._inputs.problems import read_draws
 from cvx_mimo._precoding.zero_forcing import private_modes
 
@@ -24,14 +26,16 @@ LABELS = {
 }
 
 
-def curves(H: Any, powers: Array, noise: Any, wants_all: bool) -> dict[str, Array]:
+def curves(H: Any, powers: Array, antenna_power: Any, noise: Any, wants_all: bool) -> dict[str, Array]:
     """Without `wants_all`, zero forcing: for all users where that serves someone, and greedy in a crowded cell."""
     noise = noise[None] if np.ndim(noise) and not isinstance(H, tuple) else noise
 
     def curve(scheme: Callable[..., Any]) -> Array:
-        return np.transpose([np.ravel(scheme(H, power, noise=noise).value) for power in powers])
+        return np.transpose(
+            [np.ravel(scheme(H, power, antenna_power=antenna_power, noise=noise).value) for power in powers]
+        )
 
-    draws = read_draws(H, 0.0, noise, None)
+    draws = read_draws(read_channels(H, noise, many=True), 0.0)
     users, _, tx = draws.H.shape[-3:]
     is_crowded = users > 1 and sum(draws.channels.rx) > tx
     nulling_all = _zero_forcing(draws, powers, is_crowded)
@@ -39,9 +43,9 @@ def curves(H: Any, powers: Array, noise: Any, wants_all: bool) -> dict[str, Arra
     if wants_all or is_crowded or nulling_all is None:
         found["greedy_zero_forcing"] = curve(partial(zero_forcing, select="greedy"))
     if nulling_all is not None:
-        found["zero_forcing"] = nulling_all
+        found["zero_forcing"] = nulling_all if antenna_power is None else curve(zero_forcing)
     if wants_all:
-        found |= {"rzf": curve(rzf), "best_user": _best_user(draws, powers)}
+        found |= {"rzf": curve(rzf), "best_user": _best_user(draws, powers, antenna_power)}
     return found
 
 
@@ -59,9 +63,14 @@ def _zero_forcing(draws: Problem, powers: Array, is_crowded: bool) -> Array | No
     return np.concatenate(rates)
 
 
-def _best_user(draws: Problem, powers: Array) -> Array:
+def _best_user(draws: Problem, powers: Array, antenna_power: Any) -> Array:
     rates = []
+    solve: Any = (
+        partial(solve_batch, keep_Q=False)
+        if antenna_power is None
+        else partial(solve_downlink, antenna_power=antenna_power)
+    )
     for _, part in draws.parts():
         alone = part.channels.all_tones[:, :, None, None]
-        rates.append(solve_batch(alone, powers, keep_Q=False, progress=False).value.max(axis=1))
+        rates.append(solve(alone, powers, progress=False).value.max(axis=1))
     return np.concatenate(rates)

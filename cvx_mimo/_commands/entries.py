@@ -10,6 +10,7 @@ import numpy as np
 from cvx_mimo._commands import arguments, side_files
 from cvx_mimo._core.arrays import Array
 from cvx_mimo._core.problems import Problem
+from cvx_mimo._inputs.channels import read_channels
 from cvx_mimo._inputs.problems import read_draws
 from cvx_mimo._inputs.uplink import read_uplink
 
@@ -82,7 +83,7 @@ class Entries:
     def problems(self) -> Problem:
         """All the entries, with their weights and no power."""
         weights = arguments.one_or_each(self._args.weights)
-        return read_draws(self.H, 0.0, weights=weights, toned=self._args.tones, **self.noise_of_all)
+        return read_draws(read_channels(self.H, toned=self._args.tones, many=True, **self.noise_of_all), 0.0, weights)
 
     def start(self) -> Array | None:
         """The stored Q is either that of the whole file, or that of the chosen entries."""

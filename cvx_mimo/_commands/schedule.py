@@ -21,7 +21,7 @@ from cvx_mimo._table import format_table
 def refuse_conflicts(args: argparse.Namespace) -> None:
     flag = "--fair" if args.rates is None else "--rates"
     conflicts = {
-        "--antenna-power": args.antenna_power,
+        "both --antenna-power and --user-power, which states an uplink": args.antenna_power and args.user_power,
         f"--plot-kind {args.plot_kind}": args.plot_kind != "users",
         "--power, since it finds the least": args.rates and args.power is not None,
         "--weights": args.rates and args.weights,
@@ -36,6 +36,8 @@ def run(args: argparse.Namespace, entries: Entries) -> bool:
         fields = {"status": "status", "value_nats": "value", "upper_bound_nats": "upper_bound", "power": "power"}
     else:
         fields = {"status": "status", "power": "power", "lower_bound_power": "lower_bound"}
+    if schedules[0].power == np.inf:
+        del fields["power"]
     columns = entries.columns | output.columns_of(schedules, fields)
     columns |= {
         "bits": np.array([each.bits.sum() for each in schedules]),
@@ -54,6 +56,7 @@ def run(args: argparse.Namespace, entries: Entries) -> bool:
 def _solve(args: argparse.Namespace, H: Any, noise: dict[str, Any]) -> Schedule:
     shared = noise | {
         "user_power": arguments.one_or_each(args.user_power),
+        "antenna_power": arguments.one_or_each(args.antenna_power),
         "tones": args.tones,
         "verbose": args.verbose,
     }
@@ -78,6 +81,11 @@ def _designs(args: argparse.Namespace, schedules: list[Schedule], entries: Entri
         "shares": entries.shaped([np.pad(each.shares, (0, slots - len(each.shares))) for each in schedules], 1),
         "prices": entries.shaped([each.prices for each in schedules], 1),
     }
+    if args.antenna_power:
+        del arrays["Q"]  # it belongs to one merge of the limits
+        arrays["antenna_prices"] = entries.shaped(
+            [np.asarray(each.limit_prices)[-entries.tx :] for each in schedules], 1
+        )
     if args.user_power is None:
         beams = [filled([designs.precoders(link, entries.rx) for link in each.downlink()]) for each in schedules]
         return arrays | {"precoders": entries.shaped(beams, 4 + args.tones)}

@@ -16,6 +16,7 @@ from cvx_mimo._api.solve import solve, solve_tones
 from cvx_mimo._commands import antennas, arguments, designs, output, schedule
 from cvx_mimo._commands.entries import Entries
 from cvx_mimo._core.arrays import Array
+from cvx_mimo._inputs.channels import read_channels
 from cvx_mimo._inputs.problems import read_draws
 from cvx_mimo._plugin.sum_power_mac import SumPowerMAC
 from cvx_mimo._plugin.validate import PROVEN_GAP, validate
@@ -40,7 +41,7 @@ def run(args: argparse.Namespace) -> bool:
     arguments.warn_if_noise_was_forgotten(args, entries.H, power)
     is_batch = not (entries.is_ragged or args.tones or args.verbose or args.plot)
     if entries.shape and (_wants_schedule(args) or args.antenna_power or not is_batch):
-        read_draws(entries.H, 0.0, 1.0, None)  # refuses a bad entry by its index, before any work
+        read_draws(read_channels(entries.H, many=True), 0.0)  # refuses a bad entry by its index, before any work
     if _wants_schedule(args):
         return schedule.run(args, entries)
     if args.antenna_power:

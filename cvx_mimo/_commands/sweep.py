@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from cvx_mimo import plots
+from cvx_mimo._api.answer import Certified
+from cvx_mimo._api.base_station import solve_downlink
 from cvx_mimo._api.batches import solve_batch
 from cvx_mimo._api.fading import rayleigh
 from cvx_mimo._commands import arguments, baselines, output
@@ -26,12 +28,12 @@ def run(args: argparse.Namespace) -> bool:
     arguments.check_noise(args, H.shape[1])
     output.check_size(args, 8 * len(H) * len(powers))
     noise = arguments.noise_for(args, 2)
-    batch = solve_batch(
-        H[:, None], powers, noise=noise, keep_Q=False, workers=args.workers, **arguments.solver_options(args)
-    )
+    batch, antenna_power = _capacities(args, H[:, None], powers, noise), arguments.one_or_each(args.antenna_power)
     curves = {"capacity": batch.value}
     if args.baselines is not False:  # it is None without either flag
-        curves |= baselines.curves(given, powers, arguments.noise_for(args, 0), wants_all=bool(args.baselines))
+        curves |= baselines.curves(
+            given, powers, antenna_power, arguments.noise_for(args, 0), wants_all=bool(args.baselines)
+        )
 
     columns, shown = {"power_db": 10 * np.log10(powers), "power": powers}, {"power_db": ".4g"}
     for name, nats in curves.items():
@@ -51,6 +53,15 @@ def run(args: argparse.Namespace) -> bool:
     if args.plot:
         output.save_plot(args, draw)
     return bool(np.all(columns["certified"] == len(H)))
+
+
+def _capacities(args: argparse.Namespace, H: Array, powers: Array, noise: Any) -> Certified:
+    """Any limits on the antennas stay as they are, while the total rises."""
+    if not args.antenna_power:
+        return solve_batch(H, powers, noise=noise, keep_Q=False, workers=args.workers, **arguments.solver_options(args))
+    arguments.refuse_with("--antenna-power", {"--algorithm": args.algorithm != "cgp", "--option": args.option})
+    given = {"antenna_power": arguments.one_or_each(args.antenna_power), "noise": noise, "workers": args.workers}
+    return solve_downlink(H, powers, **given, **arguments.limits(args))
 
 
 def _powers(args: argparse.Namespace) -> Array:

@@ -129,9 +129,18 @@ class Problem(NamedTuple):
         return min(self.limits.power, self.limits.most_power)
 
     @property
+    def allowed_H(self) -> Array:
+        """H, but zero for a user inside the nulls: what is left of its channel there is only rounding error."""
+        H, linear = self.H, self.limits.linear
+        if linear is None or linear.basis.shape[1] == H.shape[3]:
+            return H
+        allowed = np.abs(H @ linear.basis).max(axis=(0, 2, 3), initial=0)
+        return H * (allowed > 1e-14 * np.abs(H).max(axis=(0, 2, 3)))[:, None, None]
+
+    @property
     def useful(self) -> Array:
-        """Whether each user has a channel, a weight and a cap that are not zero."""
-        useful = is_nonzero(self.H, (0, 2, 3))
+        """Whether each user has a channel that the limits allow, and a weight and a cap that are not zero."""
+        useful = is_nonzero(self.allowed_H, (0, 2, 3))
         for factor in (self.weights, self.caps):
             useful = useful if factor is None else useful & (factor > 0)
         return useful

@@ -9,6 +9,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from cvx_mimo._core.arrays import Array
+from cvx_mimo._core.merge import Merge
 from cvx_mimo._core.problems import Problem
 from cvx_mimo.stored import stored_as
 
@@ -43,6 +44,13 @@ class Settings(NamedTuple):
         return default if self.max_iters is None else self.max_iters
 
 
+class Sent(NamedTuple):
+    """What a base station sends: `precoders` ``(tones, users, tx, rx)``, and any covariance for the floors alone."""
+
+    precoders: Array
+    probe: Array | None = None
+
+
 @stored_as("solution")
 class Solution(NamedTuple):
     """A feasible point and its proof: ``value <= optimum <= upper_bound``, whatever the status.
@@ -62,8 +70,15 @@ class Solution(NamedTuple):
     history: np.recarray | None = None
     prices: Array | None = None
     """Of any linear limits. With the marginal, they prove the bound."""
-    precoders: Array | None = None
-    """Under linear limits on a base station: what it sends."""
+    sent: Sent | None = None
+    """Under linear limits on a base station."""
+    merge: Merge | None = None
+    """If this is the solve under one merge of those limits, which only bounds the problem."""
+
+    @property
+    def limit_prices(self) -> Array:
+        """The budget's, if there is one, and then the `prices`."""
+        return np.append([self.marginal] * (self.problem.power < math.inf), np.asarray(self.prices))
 
     @classmethod
     def blank(cls, problems: Problem, keep_Q: bool) -> "Solution":
@@ -104,6 +119,8 @@ class Sharing(NamedTuple):
     algorithm: str
     least_power: float | None = None
     """If targets were asked for, no less power meets them."""
+    merge: Merge | None = None
+    """Under limits on the base station, Q belongs to this merge of them."""
 
     @property
     def prices(self) -> Array:

@@ -1,11 +1,12 @@
 """Limits ``tr(A Γ) ≤ b`` on what the base station sends, checked and brought to one form."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from cvx_mimo._core.arrays import Array, double, herm
-from cvx_mimo._core.limits import Linear
+from cvx_mimo._core.linear import Linear
 from cvx_mimo._inputs.numbers import hermitian, numeric, one_each, scalar
 from cvx_mimo._memory import require_memory
 
@@ -13,7 +14,7 @@ INDEPENDENT = 1e-7
 """The root of a rounding error in A: unit rows that reach a direction by less do not reach it."""
 
 
-def read_linear(tx: int, antenna_power: Any, limits: Any, *, has_total: bool) -> Linear:
+def read_linear(tx: int, antenna_power: Any, limits: Any, floors: Any = (), *, has_total: bool) -> Linear:
     """Unless there is a total power too, they must bound the power in every direction."""
     require_memory(200 * tx * tx, f"limiting tx = {tx} antennas", "use fewer antennas")
     factors: list[Array] = []
@@ -21,39 +22,76 @@ def read_linear(tx: int, antenna_power: Any, limits: Any, *, has_total: bool) ->
     if antenna_power is not None:
         factors += list(np.eye(tx)[:, None])
         amounts += list(one_each(antenna_power, "antenna_power", tx, item="antenna", infinite=True))
-    for index, limit in enumerate(() if limits is None else limits):
-        if not isinstance(limit, tuple | list) or len(limit) != 2:
-            raise ValueError(f"limits must be a sequence of pairs (A, b), but limits[{index}] is not a pair")
-        amounts.append(scalar(limit[1], f"b of limits[{index}]"))
-        factors.append(_factor(limit[0], f"A of limits[{index}]", tx, exact=amounts[-1] > 0))
+    for F, b in _read_pairs(limits, "limits", tx):
+        factors.append(F)
+        amounts.append(b)
     if not (factors or has_total):
         raise ValueError("give at least one of power, antenna_power and limits")
 
-    basis = _unreached([F for F, b in zip(factors, amounts, strict=True) if b == 0], tx)
+    basis = unreached([F for F, b in zip(factors, amounts, strict=True) if b == 0], tx)
     places = [
         index
         for index, (F, b) in enumerate(zip(factors, amounts, strict=True))
-        if 0 < b < np.inf and np.linalg.norm(F @ basis) > 1e-14 * np.linalg.norm(F)
+        if 0 < b < np.inf and _reaches(F, basis)
     ]
-    free = _unreached([factors[index] @ basis for index in places], basis.shape[1]).shape[1]
+    free = unreached([factors[index] @ basis for index in places], basis.shape[1]).shape[1]
     if free and not has_total:
         raise ValueError(
             f"antenna_power and limits leave the power unbounded in {free} directions; give a total power too"
         )
-    rows = [np.zeros((0, basis.shape[1])), *(factors[index] @ basis / np.sqrt(amounts[index]) for index in places)]
-    ends = np.cumsum([len(part) for part in rows])
+    upper_limits = len(places)
+    for index, (F, b) in enumerate(_read_pairs(floors, "floors", tx)):
+        if b and not _reaches(F, basis):
+            raise ValueError(f"floors[{index}] is out of reach, since nothing that it measures may be sent")
+        places += [len(factors)] * (b > 0)
+        factors.append(F)
+        amounts.append(b or np.inf)
+
+    rows = [factors[index] @ basis / np.sqrt(amounts[index]) for index in places]
+    ends = np.cumsum([0, *map(len, rows)])
     require_memory(100 * int(ends[-1]) ** 2, f"limits of total rank {ends[-1]}", "use fewer limits")
-    all_rows = np.concatenate(rows)
-    most_power = np.inf if free else _most_power(all_rows, ends[:-1])
-    return Linear(basis, all_rows, ends[:-1], np.array(places, int), np.array(amounts), most_power)
+    return Linear(
+        basis,
+        rows=np.concatenate([basis[:0], *rows]),
+        starts=ends[:-1],
+        signs=np.where(np.arange(len(places)) < upper_limits, 1, -1),
+        places=np.array(places, int),
+        amounts=np.array(amounts, float),
+        most_power=np.inf if free else _most_power(rows[:upper_limits]),
+    )
 
 
-def _most_power(rows: Array, starts: Array) -> float:
-    """Each limit is scaled to the norm 1. Their sum is at least its least eigenvalue times the identity."""
-    if not rows.size:
+def read_base_station(tx: int, power: Any, antenna_power: Any, limits: Any, user_power: Any = None) -> Linear | None:
+    """For the calls in which limits on the base station are optional; None if there is none."""
+    limits = () if limits is None else tuple(limits)
+    if antenna_power is None and not limits:
+        return None
+    if user_power is not None:
+        raise ValueError(
+            "user_power states a real uplink, but antenna_power and limits are on a base station that sends; "
+            "give one or the other"
+        )
+    return read_linear(tx, antenna_power, limits, has_total=power is not None)
+
+
+def _read_pairs(pairs: Any, name: str, tx: int) -> Iterator[tuple[Array, float]]:
+    for index, pair in enumerate(() if pairs is None else pairs):
+        if not isinstance(pair, tuple | list) or len(pair) != 2:
+            raise ValueError(f"{name} must be a sequence of pairs (A, b), but {name}[{index}] is not a pair")
+        b = scalar(pair[1], f"b of {name}[{index}]")
+        yield _factor(pair[0], f"A of {name}[{index}]", tx, exact=b > 0), b
+
+
+def _reaches(F: Array, basis: Array) -> bool:
+    return bool(np.linalg.norm(F @ basis) > 1e-14 * np.linalg.norm(F))
+
+
+def _most_power(limits: list[Array]) -> float:
+    """Each limit's rows are scaled to the norm 1. Their sum is at least its least eigenvalue times the identity."""
+    if not limits:
         return 0.0
-    norms = np.array([np.linalg.norm(own, 2) for own in np.split(rows, starts[1:])])
-    scaled = rows / np.repeat(norms, np.diff(starts, append=len(rows)))[:, None]
+    norms = np.array([np.linalg.norm(rows, 2) for rows in limits])
+    scaled = np.concatenate([rows / norm for rows, norm in zip(limits, norms, strict=True)])
     return float(np.sum(norms**-2) / np.linalg.svd(scaled, compute_uv=False)[-1] ** 2)
 
 
@@ -75,7 +113,7 @@ def _factor(A: Any, name: str, tx: int, *, exact: bool) -> Array:
     return herm(axes[:, kept] * np.sqrt(levels[kept]))
 
 
-def _unreached(factors: list[Array], size: int) -> Array:
+def unreached(factors: list[Array], size: int) -> Array:
     """An orthonormal basis of the directions in which every factor vanishes."""
     rows = np.concatenate([np.zeros((0, size)), *factors])
     lengths = np.linalg.norm(rows, axis=1, keepdims=True)

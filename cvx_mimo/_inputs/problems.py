@@ -8,43 +8,34 @@ import numpy as np
 
 from cvx_mimo._core.arrays import Array, first_false, index_of
 from cvx_mimo._core.channels import Channels
-from cvx_mimo._core.limits import Limits, Linear
+from cvx_mimo._core.limits import Limits
+from cvx_mimo._core.linear import Linear
 from cvx_mimo._core.problems import SNR_RANGE, Problem
 from cvx_mimo._core.solutions import Settings
-from cvx_mimo._inputs.channels import LEAST_ENERGY, MOST_ENERGY, read_channels, read_squares
+from cvx_mimo._inputs.channels import LEAST_ENERGY, MOST_ENERGY, read_squares
 from cvx_mimo._inputs.numbers import count, name_user, numeric, one_each, read_orders, scalar
 from cvx_mimo._memory import require_memory
 
 BYTES_PER_PROBLEM = 200  # for the numbers and the words of its answer
 
 
-def read_problem(
-    channels: Channels,
-    power: Any,
-    weights: Any = None,
-    user_power: Any = None,
-    linear: Linear | None = None,
-    *,
-    many: bool = False,
-) -> Problem:
-    """For `many` problems, the power, the weights and the caps may have leading axes too."""
-    return require_in_range(shaped_problem(channels, power, weights, user_power, linear, many))
+def read_problem(channels: Channels, power: Any, weights: Any = None, user_power: Any = None) -> Problem:
+    return require_in_range(shaped_problem(channels, power, weights, user_power, None, False))
 
 
 def read_draws(
-    H: Any, power: Any, noise: Any, noise_cov: Any, weights: Any = None, user_power: Any = None, *, toned: bool = False
+    channels: Channels, power: Any, weights: Any = None, user_power: Any = None, linear: Linear | None = None
 ) -> Problem:
     """For the calls that take one problem or many. One power for one draw is a single problem, even in an array."""
-    channels = read_channels(H, noise, noise_cov, toned=toned, many=True)
     if power is not None and channels.H.ndim == 4 and numeric(power, "power", real=True).size == 1:
         power = scalar(power, "power")
-    return read_problem(channels, power, weights, user_power, many=True)
+    return require_in_range(shaped_problem(channels, power, weights, user_power, linear, many=True))
 
 
 def shaped_problem(
     channels: Channels, power: Any, weights: Any, user_power: Any, linear: Linear | None, many: bool
 ) -> Problem:
-    """All of `read_problem` that need not read H."""
+    """All that need not read H. For `many` problems, the power, the weights and the caps may have leading axes too."""
     users, caps = channels.H.shape[-3], None
     if weights is not None:
         weights = one_each(weights, "weights", users, many=many)
@@ -57,13 +48,16 @@ def shaped_problem(
     elif linear is not None:
         power = math.inf
     else:
-        raise ValueError("power may be None only when user_power is given")
-    if many and (shape := _leading_axes(channels, power, weights, caps)):
-        require_memory(BYTES_PER_PROBLEM * math.prod(shape), f"a batch of {math.prod(shape)} problems", "split it")
-        power = np.broadcast_to(power, shape)
+        raise ValueError("power may be None only when user_power, or a limit on the base station, is given")
+    if many:
+        others = {"user_power": caps, "weights": weights, "power": np.expand_dims(power, -1)}
+        if shape := _leading_axes(channels.H.shape[:-4], others):
+            power = np.broadcast_to(power, shape)
     if caps is None:
-        return Problem(channels, Limits(power, None, False, None, linear), weights)
-    return Problem(channels, Limits(power, caps if caps.min(initial=math.inf) < math.inf else None, True), weights)
+        return Problem(channels, Limits(power, linear=linear), weights)
+    return Problem(
+        channels, Limits(power, caps if caps.min(initial=math.inf) < math.inf else None, is_uplink=True), weights
+    )
 
 
 def at_power(problem: Problem, power: Any) -> Problem:
@@ -94,8 +88,8 @@ def _read_powers(power: Any) -> Any:
     return powers
 
 
-def _leading_axes(channels: Channels, power: Any, weights: Array | None, caps: Array | None) -> tuple[int, ...]:
-    shape, others = channels.H.shape[:-4], {"user_power": caps, "weights": weights, "power": np.expand_dims(power, -1)}
+def _leading_axes(shape: tuple[int, ...], others: Mapping[str, Array | None]) -> tuple[int, ...]:
+    """`shape`, broadcast against all but the last axis of each of the `others`."""
     for name, array in others.items():
         own = () if array is None else array.shape[:-1]
         try:
@@ -105,6 +99,7 @@ def _leading_axes(channels: Channels, power: Any, weights: Array | None, caps: A
                 f"{name} has the leading axes {own}, which must broadcast against the batch's {shape}; "
                 f"for every draw at every {name}, pass H[:, None]"
             ) from None
+    require_memory(BYTES_PER_PROBLEM * math.prod(shape), f"a batch of {math.prod(shape)} problems", "split it")
     return shape
 
 
@@ -146,15 +141,25 @@ def require_snr_in_range(power: float, gain: float, whose: str = "the strongest 
         )
 
 
-def read_demands(problem: Problem, value: Any, name: str) -> Array:
-    """Each user's weight or target. A user that can get no rate must have none."""
-    demands = one_each(value, name, problem.H.shape[1])
+def with_demands(problems: Problem, value: Any, name: str) -> Problem:
+    """Each user's weight or target takes the place of the weights. It may have leading axes too."""
+    demands = one_each(value, name, problems.H.shape[-3], many=True)
+    shape = _leading_axes(problems.shape, {name: demands})
+    return problems.with_power(np.broadcast_to(problems.power, shape) if shape else problems.power)._replace(
+        weights=demands
+    )  # type: ignore[arg-type]
+
+
+def take_demands(problem: Problem, name: str) -> tuple[Problem, Array]:
+    """Undoes `with_demands` for a single problem. A user that can get no rate must have none."""
+    problem, demands = problem._replace(weights=None), np.asarray(problem.weights)
     is_in_vain = (demands > 0) & ~problem.useful
     if is_in_vain.any():
-        user = is_in_vain.argmax()
-        cause = "a channel of zero" if problem.caps is None or problem.caps[user] else "a user_power of zero"
+        user, cause = is_in_vain.argmax(), "a channel of zero"
+        if problem.H[:, user].any():
+            cause = "a user_power of zero" if problem.limits.is_uplink else "a channel that a limit of zero forbids"
         raise ValueError(f"{name} must be 0 for user {user}, who has {cause} and can get no rate")
-    return demands
+    return problem, demands
 
 
 def read_order(order: Any, problem: Problem) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from cvx_mimo._core.arrays import Array, double, herm
 from cvx_mimo._core.channels import Channels, whitened
 from cvx_mimo._core.duality import require_room_for_beams
-from cvx_mimo._inputs.channels import inverse_roots, is_sequence, padded, read_channels, require_finite
+from cvx_mimo._inputs.channels import count_axes, inverse_roots, is_sequence, padded, read_channels, require_finite
 from cvx_mimo._inputs.numbers import numeric
 
 AXES = "base-station antennas, user antennas"
@@ -16,22 +16,24 @@ AXES = "base-station antennas, user antennas"
 def read_uplink(G: Any, noise: Any, noise_cov: Any, *, toned: bool) -> tuple[Channels, Array]:
     """The channels ``(N^(-1/2) G)ᴴ``; and ``N^(-1/2)``, as ``(tones, 1, side, side)`` with a side of 1 for a scalar."""
     antennas = None
-    if is_sequence(G) and not toned:
+    if is_sequence(G) and not toned and count_axes(G) <= 3:
         G, antennas = _of_sequence(G)
     G = numeric(G, "G")
-    if G.ndim != 3 + toned or not G.size:
-        raise ValueError(f"G must have shape ({'tones, ' if toned else ''}users, {AXES}), got {G.shape}")
-    require_room_for_beams(G.mT.shape if toned else G.mT[None].shape)  # now, so that no solve is wasted
-    require_finite(G, "G")
-    G = double(G if toned else G[None], copy=False)
+    if G.ndim < 3 + toned or not G.size:
+        raise ValueError(f"G must have shape (..., {'tones, ' * toned}users, {AXES}), got {G.shape}")
+    tones = G.shape[-4] if toned else 1
+    require_room_for_beams((tones, *G.mT.shape[-3:]))  # now, so that no solve is wasted
+    require_finite(G, "G", "draw" if G.ndim > 3 + toned else "tone")
+    G = double(G if toned else G[..., None, :, :, :], copy=False)
     if noise_cov is None:
-        whitener = _read_noise(noise, len(G)) ** -0.5
+        whitener = _read_noise(noise, tones) ** -0.5
     elif np.ndim(noise) or noise != 1:
         raise ValueError("give noise or noise_cov, not both")
     else:
-        whitener = _read_noise_cov(noise_cov, len(G), G.shape[2])
+        whitener = _read_noise_cov(noise_cov, tones, G.shape[-2])
     H = herm(whitened(G, whitener))
-    return read_channels(H if toned else H[0], toned=toned)._replace(antennas=antennas), whitener
+    channels = read_channels(H if toned else H[..., 0, :, :, :], toned=toned, many=True)
+    return channels._replace(antennas=antennas), whitener
 
 
 def refuse_noise_at_the_users(noise_cov: Any, user_power: Any) -> None:

@@ -68,7 +68,7 @@ def sum_capacity(
         given = Formulation(read_channels(H, noise, noise_cov), power, nominal_power=nominal_power)
         return SumCapacity(given.power, CapacityCurve([given.data.channels], [given.nominal_power]))
 
-    all_cells = read_draws(H, 0.0, noise, noise_cov)
+    all_cells = read_draws(read_channels(H, noise, noise_cov, many=True), 0.0)
     if len(all_cells.shape) > 1 or all_cells.shape == (0,):
         shape = all_cells.shape
         raise ValueError(f"H must have shape (cells, users, rx, tx) with at least one cell, got {shape} cells")

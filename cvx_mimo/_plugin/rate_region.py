@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cvx_mimo._api.hints import PerUser
 from cvx_mimo._api.schedule import Schedule, schedule_of
-from cvx_mimo._api.uncertified import warn_uncertified
+from cvx_mimo._api.uncertified import warn_unless_finished
 from cvx_mimo._core.fairness import Mean
-from cvx_mimo._core.solutions import Settings
+from cvx_mimo._core.solutions import Settings, Sharing
 from cvx_mimo._inputs.channels import read_channels
+from cvx_mimo._inputs.limits import read_base_station
 from cvx_mimo._inputs.problems import at_power
 from cvx_mimo._inputs.uplink import refuse_noise_at_the_users
 from cvx_mimo._plugin.formulation import Formulation
 from cvx_mimo._plugin.parameters import value_of
 from cvx_mimo._plugin.region_atom import LeastPower, RegionData
 from cvx_mimo._plugin.scaled_dual import at_most
+from cvx_mimo._solvers.router import solve_problem
 from cvx_mimo._solvers.sharing import fairest
 from cvx_mimo.stored import stored_as
 
@@ -33,7 +37,10 @@ class RateRegion:
 
     Args:
         H: Downlink channels, ``(users, rx, tx)`` or a sequence of ``(rx_k, tx)`` matrices.
-        power: The total power: a number, a Parameter, or a concave expression. May be None with `user_power`.
+        power: The total power: a number, a Parameter, or a concave expression. It may be left out if other limits
+            bound it.
+        antenna_power: Each antenna's power, as in `solve_downlink`; and so are `limits`. They are constants, and only
+            ``method="cgp"`` takes them.
         noise: The noise power: a scalar, or one value for each user.
         noise_cov: One noise covariance for each user, instead of `noise`. Not with `user_power`.
         user_power: A cap on each user's ``tr Q_k``, for a real uplink.
@@ -56,11 +63,15 @@ class RateRegion:
         (0.6931, [[1, 0]])
     """
 
+    _has_total = True
+
     def __init__(
         self,
         H: PerUser,
-        power: float | cp.Expression | None,
+        power: float | cp.Expression | None = None,
         *,
+        antenna_power: ArrayLike | None = None,
+        limits: Iterable[tuple[ArrayLike, float]] = (),
         noise: ArrayLike = 1.0,
         noise_cov: PerUser | None = None,
         user_power: ArrayLike | None = None,
@@ -69,9 +80,14 @@ class RateRegion:
     ) -> None:
         refuse_noise_at_the_users(noise_cov, user_power)
         channels = read_channels(H, noise, noise_cov, toned=tones)
-        fairest.require_room(channels.H.shape)
-        given = Formulation(channels, power, None, user_power, nominal_power)
-        self._power, self._region = given.power, RegionData(given.data, given.unit)
+        linear = read_base_station(channels.H.shape[-1], power, antenna_power, limits, user_power)
+        self._has_total = power is not None or linear is None
+        given = Formulation(
+            channels, linear.most_power if linear and power is None else power, None, user_power, nominal_power
+        )
+        problem = given.data._replace(limits=given.data.limits._replace(linear=linear))
+        fairest.require_room(problem)
+        self._power, self._region = given.power, RegionData(problem, given.unit)
         self.rates = cp.Variable(channels.H.shape[1], nonneg=True)
         least_power = LeastPower(self.rates, self._region) / given.unit
         self.constraints: list[cp.Constraint] = [at_most(least_power, given.power, given.unit)]
@@ -82,13 +98,22 @@ class RateRegion:
         if self.rates.value is None:
             return None
         if self._region.held is not None and np.array_equal(self._region.held[0], self.rates.value):
-            return schedule_of(self._region.held[1])
+            sharing = self._region.held[1]
+            return schedule_of(sharing if self._has_total else _without_total(sharing))
         problem = at_power(self._region.problem, max(float(value_of(self._power)), 0.0))
+        problem = problem if self._has_total else problem.with_power(np.inf)
         sharing = fairest.solve(problem, Mean(np.inf, self._region.wanted(self.rates.value)), Settings(tol=1e-6))
-        if sharing.status != "optimal":
-            warn_uncertified("RateRegion.schedule", sharing.status)
+        warn_unless_finished("RateRegion.schedule", sharing.status)
         power_dual = self.constraints[0].dual_value
-        return schedule_of(sharing, price_unit=sharing.proof.marginal / power_dual if power_dual else 1.0)
+        return schedule_of(
+            sharing, price_unit=sharing.proof.marginal / power_dual if power_dual and self._has_total else 1.0
+        )
 
     def __repr__(self) -> str:
         return f"RateRegion({self.rates.size} users)"
+
+
+def _without_total(sharing: Sharing) -> Sharing:
+    """A model needs a finite power, but there only the other limits bind, and their prices alone are the proof."""
+    proof = solve_problem(sharing.proof.problem.with_power(np.inf), Settings())
+    return sharing._replace(problem=sharing.problem.with_power(np.inf), proof=proof)

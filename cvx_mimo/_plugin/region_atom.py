@@ -29,7 +29,7 @@ class RegionData:
     """An atom's data. CVXPY compares that when it merges equal terms, so it must not be a bare array.
 
     Attributes:
-        problem: The channels and the caps.
+        problem: The channels, and all limits but the power.
         unit: The power at which the conic model is well scaled.
         held: The rates of the last solve by ``"cgp"``, and how it attained them.
     """
@@ -62,6 +62,7 @@ class RegionData:
         tones, users, rx, tx = self.problem.H.shape
         facts = [f"{users} users" if users > 1 else "1 user", f"rx = {rx}", f"tx = {tx}"]
         facts += [f"{tones} tones"] * (tones > 1) + ["per-user caps"] * (self.problem.caps is not None)
+        facts += ["limits on the base station"] * (self.problem.limits.linear is not None)
         return f"cm.RateRegion: {', '.join(facts)}"
 
 
@@ -114,6 +115,11 @@ def canonicalize_region(
     """A limit on the rates of every set of users."""
     (rates,), problem, unit = args, atom.region.problem, atom.region.unit
     solver = compat.solver_name(solver_context)
+    if problem.limits.linear is not None:
+        raise cp.error.SolverError(
+            "a RateRegion under antenna_power or limits has no conic form, since the uplink that is dual to it depends "
+            'on their prices. Use method="cgp"'
+        )
     if rates.size > MAX_CONIC_USERS:
         raise cp.error.SolverError(
             f"under {solver or 'a conic solver'} a RateRegion takes a log_det for every set of users, so it is limited "

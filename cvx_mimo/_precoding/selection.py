@@ -16,7 +16,7 @@ from cvx_mimo._core.arrays import Array, herm
 from cvx_mimo._core.rate import stacked
 from cvx_mimo._memory import require_memory
 from cvx_mimo._precoding.small import MODE_TOL, eigenvalues, gram, inverse, product, row_spaces
-from cvx_mimo._precoding.zero_forcing import WORKING_COPIES, block_diagonalisation, private_modes, weighted_rate
+from cvx_mimo._precoding.zero_forcing import WORKING_COPIES, private_modes, weighted_rate
 
 LEAST_RESIDUAL = 1e-10  # a mode with a smaller share of its gain outside the chosen users' span lies in it
 LEAST_GAIN = 1e-12  # less is rounding error
@@ -39,15 +39,14 @@ class _Search(NamedTuple):
     """``(draws, slots, modes, modes)``, of the inverse Gram matrix."""
 
 
-def greedy_zero_forcing(H: Array, power: Array, weights: Array) -> Array:
-    """Only the chosen users are protected from each other's beams."""
+def greedy_modes(H: Array, power: Array, weights: Array) -> tuple[Array, Array]:
+    """The `private_modes` among the chosen users. Nobody else has any, or is protected."""
     chosen = _chosen_users(H, power, weights)
     draws, slots = np.nonzero(chosen != NOBODY)
-    each = np.arange(len(H))[:, None]
-    own, _ = block_diagonalisation(H[each, chosen] * (chosen != NOBODY)[..., None, None], power, weights[each, chosen])
-    W = np.zeros_like(H.mT, order="C")
-    W[draws, chosen[draws, slots]] = own[draws, slots]
-    return W
+    by_slot = private_modes(H[np.arange(len(H))[:, None], chosen] * (chosen != NOBODY)[..., None, None])
+    gains, axes = (np.zeros(H.shape[:2] + each.shape[2:], each.dtype) for each in by_slot)
+    gains[draws, chosen[draws, slots]], axes[draws, chosen[draws, slots]] = (each[draws, slots] for each in by_slot)
+    return gains, axes
 
 
 def _chosen_users(H: Array, power: Array, weights: Array) -> Array:

@@ -53,5 +53,10 @@ def row_spaces(A: Array, tol: float = RANK_TOL) -> tuple[Array, Array]:
 
 def spending(W: Array, power: Array) -> Array:
     """Each draw's precoders, scaled once to spend its power. Those that are zero stay so."""
-    spent = squared(W).sum(axis=(1, 2, 3))
-    return W * np.sqrt(power / np.where(spent > 0, spent, 1))[:, None, None, None]
+    spent = squared(W).sum(axis=tuple(range(1, W.ndim)))
+    return W * np.sqrt(power / np.where(spent > 0, spent, 1)).reshape(-1, *[1] * (W.ndim - 1))
+
+
+def by_tone(flat: Array, H: Array) -> Array:
+    """With the draws and the tones of H in place of its first axis."""
+    return flat.reshape(H.shape[:2] + flat.shape[1:])

@@ -1,5 +1,7 @@
 """Zero forcing by block diagonalisation (Spencer, Swindlehurst and Haardt)."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from cvx_mimo._core.arrays import Array, herm, is_nonzero, squared
@@ -14,13 +16,22 @@ INDEPENDENT = 1e-5  # the least singular value at which one pseudo-inverse serve
 WORKING_COPIES = 8  # of the channels, that an SVD of them and the products around it hold
 
 
-def block_diagonalisation(H: Array, power: Array, weights: Array) -> tuple[Array, Array]:
-    """Water-fills over the modes that only one user hears. Also returns whether each draw has any such mode."""
-    gains, axes = private_modes(H)
-    powers = fill_modes(gains, power, weights)
-    W = np.zeros_like(H.mT, order="C")
-    W[..., : gains.shape[2]] = herm(axes) * np.sqrt(powers)[:, :, None]
-    return W, is_nonzero(gains)
+class Nulling(NamedTuple):
+    """Precoders, and whether each draw has any mode that only one user hears."""
+
+    W: Array
+    is_separable: Array
+    is_proven: bool = True
+    """Whether no other such precoders are better."""
+
+
+def water_filled(gains: Array, axes: Array, power: Array, weights: Array, rx: int) -> Array:
+    """The precoders that share the power among the `private_modes` of all tones."""
+    draws, tones, users, modes, tx = axes.shape
+    powers = fill_modes(gains.reshape(draws, -1, modes), power, np.tile(weights, tones)).reshape(gains.shape)
+    W = np.zeros((draws, tones, users, tx, rx), axes.dtype)
+    W[..., :modes] = herm(axes) * np.sqrt(powers)[..., None, :]
+    return W
 
 
 def private_modes(H: Array) -> tuple[Array, Array]:

@@ -30,10 +30,12 @@ def in_chunks(
     settings: Settings,
     workers: int | None,
     executor: Executor | None,
+    *,
+    one_by_one: bool,
 ) -> Generator[tuple[slice, Found], None, None]:
     """Yields each chunk's flat positions, and what `work` makes of it. Only a few chunks are in memory at once."""
     workers = workers or (usable_cores() if executor is None else EXECUTOR_WORKERS)
-    total, size = math.prod(problems.shape), _chunk_size(problems, settings, workers)
+    total, size = math.prod(problems.shape), _chunk_size(problems, workers, one_by_one)
     running: dict[Future, slice] = {}
 
     def finished() -> Iterator[tuple[slice, Found]]:
@@ -65,14 +67,14 @@ def in_chunks(
             yield from finished()
 
 
-def _chunk_size(problems: Problem, settings: Settings, workers: int) -> int:
+def _chunk_size(problems: Problem, workers: int, one_by_one: bool) -> int:
     tones, users, rx, tx = problems.H.shape[-4:]
     limits = [
         problems.part_size,
         CHUNK_WORK // (tones * users * rx * (rx + tx) ** 2),
         math.prod(problems.shape) // (CHUNKS_PER_WORKER * workers),
     ]
-    if route(problems, settings)[0].solve_many is None:
+    if one_by_one:
         limits.append(ONE_BY_ONE_CHUNK)
     return max(1, int(min(limits)))
 

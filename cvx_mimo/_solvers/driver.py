@@ -10,7 +10,7 @@ from cvx_mimo._core.arrays import Array
 from cvx_mimo._core.certificate import Certificate, certify
 from cvx_mimo._core.monitor import MAX_ITERS, Clock, Monitor
 from cvx_mimo._core.problems import Problem
-from cvx_mimo._core.solutions import HISTORY, Settings, Solution
+from cvx_mimo._core.solutions import HISTORY, Sent, Settings, Solution
 
 
 class Iterate(NamedTuple):
@@ -25,7 +25,7 @@ class Iterate(NamedTuple):
     iteration: int | None = None
     """The method's own count, if it has done more than one since the last point."""
     prices: Array | None = None
-    precoders: Array | None = None
+    sent: Sent | None = None
 
 
 class Glimpse(NamedTuple):
@@ -72,7 +72,7 @@ def _follow(
                 iteration = iteration + 1 if found.iteration is None else found.iteration
                 last = found if record is None else record.noted(before + iteration, found)
                 if type(last) is Iterate:
-                    Q, _, proof, _, prices, precoders = last
+                    Q, _, proof, _, prices, sent = last
                     value, upper_bound, marginal = proof or certify(problem, Q)
                     if upper_bound - value <= settings.tol * value:
                         return Solution(
@@ -86,17 +86,17 @@ def _follow(
                             method.name,
                             None,
                             prices,
-                            precoders,
+                            sent,
                         )
             limit = clock.limit_reached(before + iteration)
             if limit is not None:
                 break
-        Q, _, proof, _, prices, precoders = _scored(problem, last)
+        Q, _, proof, _, prices, sent = _scored(problem, last)
     except np.linalg.LinAlgError as error:
         raise FloatingPointError(f'the algorithm broke down numerically ({error}); use algorithm="cgp"') from None
     assert proof is not None
     status = "optimal" if proof.proves(settings.tol) else limit or "stalled"
-    return Solution(problem, Q, *proof, status, before + iteration, method.name, None, prices, precoders)
+    return Solution(problem, Q, *proof, status, before + iteration, method.name, None, prices, sent)
 
 
 def _handed_over(
@@ -106,10 +106,13 @@ def _handed_over(
         left = clock.left_of(settings._replace(start=stalled.Q, max_iters=clock.max_iters - stalled.iterations))
         further = _follow(stalled.problem, left, method, clock, record, stalled.iterations)
         names = stalled.algorithm if stalled.algorithm.endswith(method.name) else f"{stalled.algorithm}+{method.name}"
-        if further.status != "stalled":
-            return further._replace(algorithm=names)
-        if further.iterations > stalled.iterations:
-            stalled = further._replace(algorithm=names)
+        if further.status == "stalled" and further.iterations == stalled.iterations:
+            continue
+        is_better = further.upper_bound - further.value <= stalled.upper_bound - stalled.value
+        best = further if is_better or further.status == "optimal" else stalled
+        stalled = best._replace(status=further.status, iterations=further.iterations, algorithm=names)
+        if stalled.status != "stalled":
+            break
     return stalled
 
 

@@ -6,7 +6,7 @@ from cvx_mimo._core.monitor import Clock, Monitor
 from cvx_mimo._core.problems import SNR_RANGE, Problem
 from cvx_mimo._core.solutions import Settings, Solution
 from cvx_mimo._inputs.problems import at_power
-from cvx_mimo._solvers.router import solve_problem
+from cvx_mimo._solvers.router import solve_problem, solve_under
 
 MAX_STEPS = 500
 WEIGHTED_SOLVES = 60  # for one set of prices; each takes a thousandth of the time of a schedule
@@ -53,7 +53,7 @@ def lower_bound(proof: Solution, worth: float, tol: float, settings: Settings) -
 def _solved_again(solution: Solution, power: float, settings: Settings) -> Solution:
     before = solution.problem.power
     start = solution.Q * (power / before) if before else None
-    return solve_problem(at_power(solution.problem, power), settings._replace(start=start))
+    return solve_under(solution.merge, [at_power(solution.problem, power)], settings._replace(start=start))[0]
 
 
 def reachable(problem: Problem, power: float, name: str) -> float:
@@ -61,6 +61,8 @@ def reachable(problem: Problem, power: float, name: str) -> float:
     if power * problem.channels.energy < SNR_RANGE[1] and power <= problem.limits.most_power:
         return power
     limits = "the supported SNR of 180 dB" if problem.caps is None else "user_power and an SNR of 180 dB"
+    if problem.limits.linear is not None:
+        limits = "antenna_power and limits"
     raise OutOfReach(f"no power within {limits} reaches the {name} asked for on H")
 
 

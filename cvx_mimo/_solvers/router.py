@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from cvx_mimo._core.arrays import Array
+from cvx_mimo._core.merge import Merge
 from cvx_mimo._core.monitor import Clock
 from cvx_mimo._core.problems import Problem
 from cvx_mimo._core.solutions import Settings, Solution
@@ -16,14 +17,14 @@ from cvx_mimo._solvers import (
     closed_form,
     compiled,
     few_users,
+    limited_downlink,
     limited_link,
     numpy_loop,
-    price_search,
     tones,
     water_filling,
 )
 from cvx_mimo._solvers.driver import Method, drive
-from cvx_mimo._solvers.interior_point import weighted
+from cvx_mimo._solvers.interior_point import limited, weighted
 from cvx_mimo._solvers.published import catalogue
 
 Route: TypeAlias = tuple[Method, ...]
@@ -41,7 +42,11 @@ def route(problem: Problem, settings: Settings, *, among_many: bool = False) -> 
     """Each method takes over if the one before it stalls. Many problems get the route of those that are not special."""
     channels, (power, caps, is_uplink, masks, linear), weights = problem
     if linear is not None:
-        return LIMITED_LINK if is_uplink else PRICE_SEARCH
+        if is_uplink:
+            return LIMITED_LINK
+        if isinstance(power, float) and not (power and problem.useful.any()):
+            return NOTHING_TO_SEND
+        return FLOORS if linear.has_floors else PRICE_SEARCH
     if masks is not None:
         return WATER_FILLING
     count, users, rx, tx = channels.H.shape[-4:]
@@ -135,6 +140,18 @@ def solve_each(
     return [solutions[index] for index in range(len(problems))]
 
 
+def solve_under(merge: Merge | None, problems: Sequence[Problem], settings: Settings) -> list[Solution]:
+    """With a `merge` of their linear limits, the solves under that one limit. Their bounds hold for the problems."""
+    if merge is None:
+        return solve_each(problems, settings, [settings.start] * len(problems))
+    restated = []
+    for problem, found in zip(problems, solve_under(None, list(map(merge.merged, problems)), settings), strict=True):
+        prices = merge.prices * (found.marginal or 1.0)
+        marginal = float(found.marginal * merge.prices[0])
+        restated.append(found._replace(problem=problem, marginal=marginal, prices=prices[1:], merge=merge))
+    return restated
+
+
 INTERIOR_POINT = Method(weighted.NAME, weighted.iterates)
 
 FUTILE = (Method(closed_form.NAME, closed_form.nothing),)
@@ -145,9 +162,8 @@ LARGE_LINK = Method(closed_form.NAME, closed_form.water_filled), *ENGINE
 LARGE_USERS = Method(few_users.NAME, few_users.iterates), *ENGINE
 TONE_BY_TONE = Method(compiled.NAME, tones.rounds), *ENGINE
 WATER_FILLING = (Method(closed_form.NAME, water_filling.filled),)
-PRICE_SEARCH = (
-    Method(price_search.NAME, partial(price_search.iterates, solve_problem), None, price_search.MAX_SOLVES),
-)
-LIMITED_LINK = (
-    Method(price_search.NAME, partial(limited_link.iterates, solve_problem), None, limited_link.MAX_SOLVES),
-)
+NOTHING_TO_SEND = (Method(closed_form.NAME, limited.nothing),)
+FLOORS = (Method(weighted.NAME, limited.iterates),)
+_search = partial(limited_downlink.iterates, solve_problem)
+PRICE_SEARCH = Method(limited_downlink.NAME, _search, max_iters=limited_downlink.MAX_SOLVES), *FLOORS
+LIMITED_LINK = tuple(map(limited_link.adapted, PRICE_SEARCH))

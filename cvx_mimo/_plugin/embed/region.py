@@ -2,24 +2,29 @@
 
 Any prices w give the cut ``w · r ≤ g(w, P)``, where g is the best weighted rate; cuts.py bounds that at every power. A
 visit solves max-min along the master's rates, whose prices give the cut that touches the region on that ray.
+
+Under limits on the base station, any merge of them gives true cuts. The last visit's is cheap, and tight near it.
 """
 
 import numpy as np
 
 from cvx_mimo._conic.product import Sparse
-from cvx_mimo._core.arrays import Array
-from cvx_mimo._core.certificate import steepest_slopes
+from cvx_mimo._core.arrays import Array, squared
+from cvx_mimo._core.certificate import certify, steepest_slopes
+from cvx_mimo._core.duality import received_rates
 from cvx_mimo._core.fairness import Mean
+from cvx_mimo._core.merge import Merge
 from cvx_mimo._core.monitor import Clock
 from cvx_mimo._core.problems import Problem
 from cvx_mimo._core.rate import Rate
 from cvx_mimo._core.solutions import Settings, Sharing, Solution
 from cvx_mimo._core.streams import Corners
+from cvx_mimo._inputs.limits import INDEPENDENT, unreached
 from cvx_mimo._inputs.problems import at_power
 from cvx_mimo._plugin.embed.cuts import LADDER, NEAR_CEILING, SHORT_LADDER, Cuts, power_range
 from cvx_mimo._plugin.embed.subproblem import Approximation, Visit
 from cvx_mimo._plugin.formulation import typical_power
-from cvx_mimo._solvers.router import solve_each
+from cvx_mimo._solvers.router import solve_problem, solve_under
 from cvx_mimo._solvers.sharing import fairest
 from cvx_mimo._solvers.sharing.relaxation import Relaxed
 
@@ -29,7 +34,7 @@ COARSEST_TOL = 1e-5  # of a schedule, while the master is still far from the bou
 NEW_POWER = 1.5  # a power that has changed by this factor gets its own cuts for the single users and their sum
 FAR_OFF = 0.1  # relatively, for a power
 KINK = 1e2  # a relative curvature past this is an edge of the region, which only cuts can describe
-BESIDE = 1e-5  # relatively: where caps may make a kink in the power, a bound takes a solve on each side
+BESIDE = 1e-5  # relatively: where other limits may make a kink in the power, a bound takes a solve on each side
 HULL_POINTS = 500  # the latest ones
 THRESHOLD_STEPS = 8
 
@@ -48,6 +53,7 @@ class Region:
         self._newest = 0  # the cut at the last visit
         self._power = self._base_power = min(typical_power(problem.channels) * len(problem.H), self._most)
         self._order: Array | None = None
+        self._merge = None if problem.limits.linear is None else Merge.of_total(problem.limits.linear)
         self._boundary, self._curvature = np.zeros(self._users + 1), np.zeros((self._users + 1,) * 2)
 
         # At zero power the region is a simplex, whose face has these prices.
@@ -95,22 +101,22 @@ class Region:
         sharing, relaxed = self._along(wanted)
         self._boundary, self._curvature = np.append(sharing.rates, self._power), np.zeros_like(self._curvature)
         if relaxed is not None:
-            self._order = sharing.orders[sharing.shares.argmax()]
+            self._order, self._merge = sharing.orders[sharing.shares.argmax()], sharing.proof.merge
             counted = np.flatnonzero(np.append(wanted, 1))
             self._curvature[np.ix_(counted, counted)] = _without_kinks(relaxed.curvature(), self._boundary[counted])
-            self._add_corners(sharing.Q, sharing.orders)
+            self._add_corners(sharing)
             self._newest = len(self._solves)
             levels = np.unique(sharing.prices[sharing.prices > 0])[1:]
             self._solves += self._solve([_with_thresholds(sharing), *(1.0 * (sharing.prices >= at) for at in levels)])
         if duals is not None and (duals[:-1] < 0).any():
-            self._solves += self._solve([np.maximum(-duals[:-1], 0)])
-            self._add_corners(self._solves[-1].Q, self._solves[-1].problem.default_order[None])
+            self._solves.append(self._best_at(duals, self._power))
+            self._attained.append(np.append(_rates_of(self._solves[-1]), self._power))
         return Visit(self._boundary, self._power > NEAR_CEILING * self._ceiling, [sharing])
 
     def least_cost(self, duals: Array) -> tuple[float, Array]:
-        prices, power = np.maximum(-duals[:-1], 0), self._power
-        powers = [power] if self._problem.caps is None else [power * (1 - BESIDE), power, power * (1 + BESIDE)]
-        cuts = _cuts_of([solution for each in powers for solution in self._solve([prices], each)])
+        power, is_smooth = self._power, self._problem.caps is None and self._merge is None
+        powers = [power] if is_smooth else [power * (1 - BESIDE), power, power * (1 + BESIDE)]
+        cuts = _cuts_of([self._best_at(duals, each) for each in powers])
         cost = -float(cuts.most_surplus(duals[-1:], np.zeros(1), np.array([self._most]))[0])
         return cost, np.full(len(duals), cost == -np.inf)
 
@@ -123,11 +129,10 @@ class Region:
         return np.append(np.zeros(self._users, bool), self._most == np.inf)
 
     def freed_by(self, grown: Array) -> Array:
-        is_uncapped = True if self._problem.caps is None else self._problem.caps == np.inf
-        return np.append(self._problem.useful & is_uncapped, True) & grown[-1]
+        return np.append(self._problem.useful & _is_unlimited(self._problem), True) & grown[-1]
 
     def write(self, answer: list[Sharing], duals: Array) -> list[Sharing]:
-        (proof,) = self._solve([np.maximum(-duals[:-1], 0)], answer[0].problem.power)
+        proof = self._best_at(duals, answer[0].problem.power)
         # The visit aimed at a smaller gap than any schedule promises, and may have stalled just short of that.
         is_proven = answer[0].upper_bound <= answer[0].value * (1 + SCHEDULE_TOL)
         return [answer[0]._replace(proof=proof, status="optimal" if is_proven else answer[0].status)]
@@ -148,11 +153,18 @@ class Region:
 
     def _solve(self, price_lists: list[Array], power: float | None = None) -> list[Solution]:
         problems = [self._at(self._power if power is None else power, prices) for prices in price_lists]
-        return solve_each(problems, self._settings)
+        return solve_under(self._merge, problems, self._settings)
 
-    def _add_corners(self, Q: Array, orders: Array) -> None:
-        corners = Corners(self._problem.H, Q)
-        self._attained += [np.append(corners.at(order), self._power) for order in orders]
+    def _best_at(self, duals: Array, power: float) -> Solution:
+        """Under all limits, and not under a merge of them."""
+        return solve_problem(self._at(power, np.maximum(-duals[:-1], 0)), self._settings)
+
+    def _add_corners(self, sharing: Sharing) -> None:
+        if sharing.merge is None:
+            corners = Corners(self._problem.H, sharing.Q)
+            self._attained += [np.append(corners.at(order), self._power) for order in sharing.orders]
+        else:  # the corners keep only the merged limit
+            self._attained.append(np.append(sharing.rates, self._power))
 
     def _add_base_cuts(self) -> list[Solution]:
         self._base_power = self._power
@@ -160,6 +172,22 @@ class Region:
         self._solves += solves
         self._newest = len(self._solves) - 1
         return solves
+
+
+def _rates_of(solution: Solution) -> Array:
+    H, order = solution.problem.H, solution.problem.default_order
+    if solution.sent is None:
+        return Corners(H, solution.Q).at(order)
+    return received_rates(H, solution.sent.precoders, order).sum(axis=0)
+
+
+def _is_unlimited(problem: Problem) -> Array | bool:
+    """Whether only the power bounds each user's rate."""
+    linear = problem.limits.linear
+    if linear is None:
+        return True if problem.caps is None else problem.caps == np.inf
+    free = linear.basis @ unreached([linear.rows], linear.basis.shape[1])
+    return squared(problem.H @ free).sum(axis=(0, 2, 3)) > INDEPENDENT**2 * squared(problem.H).sum(axis=(0, 2, 3))
 
 
 def _cuts_of(solves: list[Solution]) -> Cuts:
@@ -181,6 +209,9 @@ def _without_kinks(curvature: Array, sizes: Array) -> Array:
 def _with_thresholds(sharing: Sharing) -> Array:
     """The prices, with each idle user's raised to where it would get power. At zero, its rate would seem free."""
     problem, marginal = sharing.problem, sharing.proof.marginal
+    if sharing.merge is not None:
+        problem = sharing.merge.merged(problem)._replace(weights=sharing.prices)
+        marginal = certify(problem, sharing.Q).marginal
     prices, idle = sharing.prices.copy(), np.flatnonzero(problem.useful & (sharing.prices == 0))
     if not len(idle) or not marginal:
         return prices

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cvx_mimo._core.arrays import Array
-from cvx_mimo._core.limits import Linear, Masks
+from cvx_mimo._core.limits import Masks
+from cvx_mimo._core.linear import Linear
 from cvx_mimo._core.rate import Rate
 from cvx_mimo._core.solutions import Solution
 from cvx_mimo._inputs.limits import read_linear

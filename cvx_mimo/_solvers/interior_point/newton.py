@@ -13,7 +13,7 @@ import scipy.linalg
 
 from cvx_mimo._core.arrays import Array, herm, squared
 from cvx_mimo._core.hermitian import pack
-from cvx_mimo._core.rate import factor_identity_plus
+from cvx_mimo._core.rate import factor_identity_plus, stacked
 
 Inverse: TypeAlias = Callable[[Array], Array]
 """Applies the inverse to real coordinates ``(tones, columns, unknowns)``."""
@@ -65,11 +65,16 @@ class LogDets:
         factors, log_pivots = factor_identity_plus(rows * np.sqrt(levels).reshape(tones, 1, -1, 1))
         self.by_tone: Array = log_pivots.sum(axis=2)
         self.values: Array = self.by_tone.sum(axis=0)
-        self._whitened = (rows @ np.linalg.inv(factors)).reshape(tones, len(sets), users, rx, tx)
+        self._inverses = np.linalg.inv(factors)
+        self._whitened = (rows @ self._inverses).reshape(tones, len(sets), users, rx, tx)
 
     def gradients(self) -> Array:
         """In X, as coordinates ``(tones, sets, unknowns)``."""
         return coordinates(self._whitened @ herm(self._whitened))
+
+    def through_inverse(self, index: int, columns: Array) -> Array:
+        """``Rᴴ H S⁻¹ columns`` for one set, with zeros for the users outside it."""
+        return stacked(self._whitened[:, index]) @ (herm(self._inverses[:, index]) @ columns)
 
     def newton_inverse(self, heights: Array) -> Inverse:
         """For the Hessian of ``−Σ height · log_det``, with heights ``(tones or 1, sets)``."""

@@ -48,7 +48,7 @@ def iterates(problem: Problem, settings: Settings) -> Iterates:
         if _step_operations(problem, users) > 2 * DEAREST_STEP:
             return
         has_everyone = len(users) == np.count_nonzero(problem.useful)
-        for point, system in points(*_program(problem, users)):
+        for point, system in points(*weighted_program(problem, users)):
             if point.gap < 10 * max(settings.tol, 1e-8) * system.value:  # until then, it cannot prove enough
                 Q, candidate = _scored(problem, users, point.pair.S, settings.tol)
                 if candidate.upper_bound - candidate.value < proof.upper_bound - proof.value:
@@ -86,13 +86,13 @@ def _working_set(problem: Problem, Q: Array) -> Array:
     return problem.default_order[np.isin(problem.default_order, ranked[:count])]
 
 
-def _program(problem: Problem, users: Array) -> tuple[Program, Array]:
+def weighted_program(problem: Problem, users: Array) -> tuple[Program, Array]:
     """The problem on these users, with the largest weight scaled to 1; and powers inside its limits."""
     part = Part.of(problem, users)
     weights = np.ones(len(users)) if problem.weights is None else problem.weights[users] / problem.weights[users[0]]
     levels = np.unique(weights)[::-1]
     heights = -np.diff(levels, append=0)
-    return Program(part.H, weights >= levels[:, None], heights[None], part.rows, part.bounds), part.powers
+    return Program(part.H, weights >= levels[:, None], heights[None], part.rows, part.bounds, part.linear), part.powers
 
 
 def _scored(problem: Problem, users: Array, part: Array, tol: float) -> tuple[Array, Certificate]:

@@ -8,19 +8,19 @@ import numpy as np
 from cvx_mimo._core.arrays import Array, squared
 from cvx_mimo._core.certificate import FINEST_TOL
 from cvx_mimo._core.fairness import Mean
+from cvx_mimo._core.merge import Merge, slot_within_limits
 from cvx_mimo._core.monitor import Monitor
 from cvx_mimo._core.problems import Problem
 from cvx_mimo._core.projection import equal_powers, scaled_into_limits
 from cvx_mimo._core.solutions import Settings, Sharing, Solution, Status
 from cvx_mimo._core.streams import Corners
-from cvx_mimo._memory import require_memory
-from cvx_mimo._solvers.interior_point.newton import work_for_step
-from cvx_mimo._solvers.router import solve_problem
+from cvx_mimo._solvers.interior_point import part
+from cvx_mimo._solvers.interior_point.shares import first_shares
+from cvx_mimo._solvers.router import solve_under
 from cvx_mimo._solvers.sharing.mixture import Mixture, nearest_mixture
 from cvx_mimo._solvers.sharing.relaxation import Relaxed, nested_sets, relaxations
 
 NAME = "nested-sets"
-MAX_USERS, MAX_UNKNOWNS = 256, 4096  # the second counts the real numbers in one tone's Q; a step costs its cube
 MAX_STEPS = 3000  # Newton steps in all; 30 to 300 are usual
 MAX_CHAINS = 4  # of sets that are kept while the bound does not fall
 
@@ -40,6 +40,7 @@ class Attempt(NamedTuple):
     Attributes:
         order: For the next relaxation.
         violation: By how much the relaxation's rates break a limit of that order, as a share of one user's rate.
+        merge: Of any limits on the base station. Q keeps only that one limit.
     """
 
     Q: Array
@@ -49,6 +50,7 @@ class Attempt(NamedTuple):
     order: Array
     violation: float = 0.0
     relaxed: Relaxed | None = None
+    merge: Merge | None = None
 
 
 def solve(problem: Problem, mean: Mean, settings: Settings, order: Array | None = None) -> Sharing:
@@ -64,40 +66,36 @@ def solve_with_relaxation(
     if not len(counted):
         return idle(problem), None
     own, own_mean = problem.among(counted), mean._replace(weights=mean.weights[counted])
-    require_room(own.H.shape)
+    require_room(own)
     if order is None:
         order = np.argsort(squared(problem.H).sum(axis=(0, 2, 3)), kind="stable")
     search = _Search(own, own_mean, settings, counted.searchsorted(order[np.isin(order, counted)]))
     status = search.run()
 
-    (own_Q, mixture, value, *_), (upper_bound, own_proof) = search.best, search.bound
-    Q, proof_Q, (rates, prices) = problem.zeros(), problem.zeros(), np.zeros((2, len(order)))
+    (own_Q, mixture, value, *_, merge), (upper_bound, own_proof) = search.best, search.bound
+    Q, proof_Q = np.zeros((2, *problem.zeros().shape), own_Q.dtype)
+    rates, prices = np.zeros((2, len(order)))
     Q[:, counted], rates[counted] = own_Q, mixture.rates
     proof_Q[:, counted], prices[counted] = own_proof.Q, own_proof.problem.weights
     proof = own_proof._replace(problem=problem._replace(weights=prices), Q=proof_Q)
     left_out = np.tile(np.flatnonzero(mean.weights == 0), (len(mixture.shares), 1))
     orders = np.hstack([counted[mixture.orders], left_out])
     found = Sharing(problem, Q, orders, mixture.shares, rates, value, upper_bound, proof, status, search.steps, NAME)
-    return found, search.best.relaxed
+    return found._replace(merge=merge), search.best.relaxed
 
 
 def idle(problem: Problem) -> Sharing:
     """The schedule for when nobody wants anything."""
     nothing, order = np.zeros(problem.H.shape[1]), np.arange(problem.H.shape[1])
-    proof = solve_problem(problem._replace(weights=nothing), Settings())
-    return Sharing(problem, proof.Q, order[None], np.ones(1), nothing, np.inf, np.inf, proof, "optimal", 0, NAME)
+    merge = None if problem.limits.linear is None else Merge.of_total(problem.limits.linear)
+    (proof,) = solve_under(merge, [problem._replace(weights=nothing).with_power(0.0)], Settings())
+    found = Sharing(problem, proof.Q, order[None], np.ones(1), nothing, np.inf, np.inf, proof, "optimal", 0, NAME)
+    return found._replace(merge=merge, proof=proof._replace(problem=problem._replace(weights=nothing)))
 
 
-def require_room(shape: tuple[int, ...]) -> None:
-    tones, users, rx, tx = shape
-    if users > MAX_USERS or users * rx * rx > MAX_UNKNOWNS:
-        raise ValueError(
-            f"rates for each user are limited to {MAX_USERS} users, and to users * rx**2 <= {MAX_UNKNOWNS}; "
-            f"H has {users} users that count, with rx = {rx}"
-        )
-    sets = (MAX_CHAINS + 1) * users
-    _, memory = work_for_step((tones, users, rx, min(tx, users * rx)), sets, sets)
-    require_memory(memory, f"a rate for each of {users} users on {tones} tones", "use fewer users or tones")
+def require_room(problem: Problem) -> None:
+    sets = (MAX_CHAINS + 1) * problem.H.shape[-3]
+    part.require_room(problem.H.shape[-4:], sets, problem.limits.linear, "rates for each user")
 
 
 class _Search:
@@ -118,15 +116,18 @@ class _Search:
         self.steps = 0
 
     def run(self) -> Status:
-        tol, best, bound = self._settings.tol, None, None
+        tol, best, bound, unproven = self._settings.tol, None, None, None
         for attempt, may_be_optimal in self._attempts():
-            best = attempt if best is None or attempt.value >= best.value else best
-            if may_be_optimal:
-                proven = self._proven_by(attempt)
-                bound = proven if bound is None or proven[0] < bound[0] else bound
-                if bound[0] <= best.value * (1 + tol):
-                    break
-        self.best = best or self._at_equal_powers()
+            if not may_be_optimal:
+                unproven = _better(unproven, attempt)
+                continue
+            best, proven = _better(best, self._within_limits(attempt)), self._proven_by(attempt)
+            bound = proven if bound is None or proven[0] < bound[0] else bound
+            if bound[0] <= best.value * (1 + tol):
+                break
+        else:
+            best = _better(best, self._within_limits(unproven or best or self._at_equal_powers()))
+        self.best = best
         self.bound = bound or self._proven_by(self.best)
         is_proven = self.bound[0] <= self.best.value * (1 + tol)
         status = "optimal" if is_proven else self._monitor.limit_reached(self.steps) or "stalled"
@@ -185,8 +186,10 @@ class _Search:
         return None
 
     def _attempt(self, relaxed: Relaxed) -> Attempt:
-        Q, wanted, prices = relaxed.Q, relaxed.rates, relaxed.prices
-        corners, order = Corners(self._problem.H, Q), np.argsort(-prices, kind="stable")
+        merge, wanted, prices = relaxed.merge, relaxed.rates, relaxed.prices
+        problem = self._merged(merge)
+        Q = relaxed.covariances(problem)
+        corners, order = Corners(problem.H, Q), np.argsort(-prices, kind="stable")
 
         # Of a limit's slack and its multiplier, one tends to zero. Users with no binding limit between them are tied.
         slacks = np.cumsum((corners.at(order) - wanted)[order])[:-1]
@@ -198,15 +201,17 @@ class _Search:
         mixture, lacks = nearest_mixture(corners, wanted, order, groups, tol)
         next_order = np.lexsort((np.argsort(order), -lacks, groups))
         violation = float(np.max(np.cumsum((wanted - corners.at(next_order))[next_order]) / wanted[next_order]))
-        Q, mixture = self._rebalanced(Q, mixture, wanted, tol)
-        return Attempt(Q, mixture, self._mean.of(mixture.rates), prices, next_order, violation, relaxed)
+        Q, mixture = self._rebalanced(problem, Q, mixture, wanted, tol)
+        return Attempt(Q, mixture, self._mean.of(mixture.rates), prices, next_order, violation, relaxed, merge)
 
-    def _rebalanced(self, Q: Array, mixture: Mixture, wanted: Array, tol: float) -> tuple[Array, Mixture]:
+    def _rebalanced(
+        self, problem: Problem, Q: Array, mixture: Mixture, wanted: Array, tol: float
+    ) -> tuple[Array, Mixture]:
         """Scales each user's power towards its rate, as long as that halves the shortfall.
 
         It mends what the relaxation resolves last: users that cost next to nothing, or that hardly hear each other.
         """
-        H, power, caps = self._problem.H, self._problem.power, self._problem.caps
+        H, power, caps = problem.H, problem.power, problem.caps
         goal, shortfall = self._mean.of(wanted), np.inf
         while mixture.rates.all():
             before, shortfall = shortfall, 1 - self._mean.of(mixture.rates) / goal
@@ -221,17 +226,37 @@ class _Search:
         return Q, mixture
 
     def _at_equal_powers(self) -> Attempt:
-        problem = self._problem
+        limits, merge = self._problem.limits, None
+        if limits.linear is not None:
+            linear = limits.all_linear
+            merge = Merge.of(linear, first_shares(linear)) if limits.power else Merge.of_total(limits.linear)
+        problem = self._merged(merge)
         Q = scaled_into_limits(equal_powers(problem), problem.power, problem.caps) if problem.power else problem.zeros()
         mixture = Mixture(self._order[None], np.ones(1), Corners(problem.H, Q).at(self._order))
-        return Attempt(Q, mixture, self._mean.of(mixture.rates), np.ones(len(self._order)), self._order)
+        return Attempt(Q, mixture, self._mean.of(mixture.rates), np.ones(len(self._order)), self._order, merge=merge)
+
+    def _merged(self, merge: Merge | None) -> Problem:
+        return self._problem if merge is None else merge.merged(self._problem)
+
+    def _within_limits(self, attempt: Attempt) -> Attempt:
+        """With the rates that its slots give once they keep every limit on the base station."""
+        if attempt.merge is None or not self._problem.power:
+            return attempt
+        orders, shares, _ = attempt.mixture
+        slots = (slot_within_limits(attempt.merge.to_antennas, self._problem, attempt.Q, order) for order in orders)
+        rates = shares @ np.array([rates.sum(axis=0) for _, rates in slots])
+        return attempt._replace(mixture=attempt.mixture._replace(rates=rates), value=self._mean.of(rates))
 
     def _proven_by(self, attempt: Attempt) -> tuple[float, Solution]:
         """Nothing of the search enters the bound but its prices, and any prices give a true one."""
         tol = max(self._settings.tol / 100, FINEST_TOL)
         settings = self._monitor.left_of(Settings(tol=tol, max_iters=PROOF_ITERATIONS, start=attempt.Q))
-        proof = solve_problem(self._problem._replace(weights=attempt.prices), settings)
+        (proof,) = solve_under(attempt.merge, [self._problem._replace(weights=attempt.prices)], settings)
         return self._mean.most_for(attempt.prices, proof.upper_bound), proof
+
+
+def _better(known: Attempt | None, attempt: Attempt) -> Attempt:
+    return attempt if known is None or attempt.value >= known.value else known
 
 
 def _kept_sets(sets: Array, chain: Array) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 from cvx_mimo._conic.scaled_pair import ScaledPair
 from cvx_mimo._core.arrays import Array
 from cvx_mimo._core.fairness import Mean
+from cvx_mimo._core.merge import Merge
 from cvx_mimo._core.problems import Problem
 from cvx_mimo._solvers.interior_point.method import TO_BOUNDARY, Demands, NewtonSystem, Point, Program, points
 from cvx_mimo._solvers.interior_point.part import Part, for_all_users
@@ -32,8 +33,14 @@ class Relaxed(NamedTuple):
         return max(self.point.gap, FULL_STEP * self.system.imbalance)
 
     @property
-    def Q(self) -> Array:
-        return for_all_users(self.problem, self.order, self.point.pair.S)
+    def merge(self) -> Merge | None:
+        """Of any limits on the base station."""
+        linear = self.part.linear
+        return None if linear is None else Merge.of(linear, self.point.multipliers[1 : 1 + len(linear.starts)])
+
+    def covariances(self, merged: Problem) -> Array:
+        """For the problem under the `merge`."""
+        return for_all_users(merged, self.order, self.point.pair.S)
 
     @property
     def prices(self) -> Array:
@@ -42,19 +49,24 @@ class Relaxed(NamedTuple):
 
     def in_order(self, order: Array) -> Point:
         """The point, for a relaxation with the users in another order. The n-th set takes over from the n-th."""
-        pair, slacks, multipliers, y = self.point
+        pair, slacks, multipliers, *others = self.point
         places = np.argsort(self.order)[order]
         rows = np.arange(len(slacks))
         rows[: len(self.part.capped)] = np.argsort(np.argsort(places)[self.part.capped])
-        return Point(ScaledPair(*(part[:, places] for part in pair)), slacks[rows], multipliers[rows], y)
+        return Point(ScaledPair(*(part[:, places] for part in pair)), slacks[rows], multipliers[rows], *others)
 
     def curvature(self) -> Array:
         """For max-min: the Hessian, in the rates and the power, of the share by which they are out of reach."""
         count, users = self.sets.shape
         rises = np.zeros((len(self.point.slacks), users + 1))
         rises[-count:, :users] = -1.0 * self.sets
-        rises[-count - 1, users] = self.part.has_budget / self.problem.spendable
-        normal = self.point.multipliers @ rises  # the method maximises a logarithm, whose own curvature is along this
+        linear, multipliers, budget = self.part.linear, self.point.multipliers, len(self.part.bounds) - 1
+        has_total = linear is not None and linear.places[0] == 0
+        if linear is None or has_total:
+            rises[budget, users] = (multipliers[1] if has_total else self.part.has_budget) / self.problem.spendable
+        normal = multipliers @ rises  # the method maximises a logarithm, whose own curvature is along this
+        if has_total:  # more power also gives its own row more room
+            rises[1, users] = multipliers[0] / self.problem.spendable
         return np.asarray(rises.T @ self.system.sensitivity() @ rises - np.outer(normal, normal))
 
 
@@ -69,7 +81,7 @@ def relaxations(problem: Problem, mean: Mean, sets: Array, order: Array, near: R
     is_max_min = mean.alpha == np.inf
     # For max-min the only unknown is the common level.
     demands = Demands(loads @ mean.weights[:, None], Mean(1.0, np.ones(1))) if is_max_min else Demands(loads, mean)
-    program = Program(part.H, sets[:, order], np.zeros((1, len(sets))), part.rows, part.bounds, demands)
+    program = Program(part.H, sets[:, order], np.zeros((1, len(sets))), part.rows, part.bounds, part.linear, demands)
     is_warm = near is not None and len(near.sets) == len(sets)
     for point, system in points(program, near.in_order(order) if near and is_warm else part.powers):
         rates = point.y * mean.weights if is_max_min else point.y

@@ -14,7 +14,7 @@ from cvx_mimo._core.problems import Problem
 from cvx_mimo._core.solutions import Settings, Sharing, Status
 from cvx_mimo._inputs.problems import at_power
 from cvx_mimo._solvers.least_power import lower_bound
-from cvx_mimo._solvers.router import solve_problem
+from cvx_mimo._solvers.router import solve_under
 from cvx_mimo._solvers.sharing import fairest
 
 MAX_POWERS = 100  # five are usual
@@ -23,14 +23,14 @@ COARSEST_TOL = 1e-4  # of a schedule, while the power is still far off
 
 def solve(problem: Problem, targets: Array, settings: Settings) -> Sharing:
     """The power of `problem` is ignored. A search that is cut short ends at too little power, never at too much."""
-    fairest.require_room(problem.H[:, targets > 0].shape)
+    fairest.require_room(problem.among(np.flatnonzero(targets)))
     monitor = Monitor(settings, "least power", MAX_POWERS, columns=("power", "share of targets"))
     found = fairest.idle(problem.with_power(0.0))
     if not targets.any():
         return found._replace(least_power=0.0)
     gains = squared(problem.H).sum(axis=(0, 2, 3))
     prices = np.divide(1, gains, out=np.zeros(len(gains)), where=targets > 0)  # at low SNR, these are nearly right
-    proof = solve_problem(found.problem._replace(weights=prices), Settings())
+    (proof,) = solve_under(found.merge, [found.problem._replace(weights=prices)], Settings())
     found = found._replace(orders=np.argsort(-prices, kind="stable")[None], value=0.0, upper_bound=0.0, proof=proof)
 
     weighted = Settings(tol=max(settings.tol * 1e-5, FINEST_TOL), max_iters=fairest.PROOF_ITERATIONS)
