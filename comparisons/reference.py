@@ -153,6 +153,17 @@ def downlink_objective(H, covariances, order=None):
     return np.array(rates)
 
 
+def rates_of_beams(H, precoders, order):
+    """The same under dirty-paper coding, from each user's beams. It stays exact for rates near zero."""
+    rates, later = np.zeros(len(H)), np.zeros((H.shape[2], H.shape[1]))
+    for user in reversed(order):
+        axes, gains, _ = np.linalg.svd(H[user] @ later, full_matrices=False)
+        own = dagger(axes / np.hypot(1, gains)) @ H[user] @ precoders[user]
+        rates[user] = np.log1p(np.linalg.svd(own, compute_uv=False) ** 2).sum()
+        later = np.hstack([later, precoders[user]])
+    return rates
+
+
 def uplink_rates_through(G, precoders, receivers, order, noise_cov):
     """Each user's rate behind its own linear filter, hearing only those decoded after it."""
     rates, heard = np.zeros(len(G)), noise_cov

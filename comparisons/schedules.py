@@ -149,6 +149,16 @@ def attempt(seed):
     return aim, outcome, seconds
 
 
+def tabulated(runs, aims):
+    rows = []
+    for aim in aims:
+        outcomes, seconds = zip(*(run[1:] for run in runs if run[0] == aim), strict=True)
+        tally = Counter(outcomes)
+        counts = [len(outcomes), *(tally[outcome] for outcome in OUTCOMES)]
+        rows.append([aim, *counts, duration(np.median(seconds)), duration(max(seconds))])
+    return table(["aim", "solves", *OUTCOMES, "median", "slowest"], rows)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first-seed", type=int, default=200_000)
@@ -160,13 +170,7 @@ def main():
         runs = list(tqdm(pool.map(attempt, seeds), total=len(seeds), disable=None))
         seeds = seeds[: round(EMBEDDED_SHARE * len(seeds))]
         runs += tqdm(pool.map(attempt_embedded, seeds), total=len(seeds), disable=None)
-    rows = []
-    for aim in [*AIMS, EMBEDDED]:
-        outcomes, seconds = zip(*(run[1:] for run in runs if run[0] == aim), strict=True)
-        tally = Counter(outcomes)
-        counts = [len(outcomes), *(tally[outcome] for outcome in OUTCOMES)]
-        rows.append([aim, *counts, duration(np.median(seconds)), duration(max(seconds))])
-    publish("limits.md", "schedules", table(["aim", "solves", *OUTCOMES, "median", "slowest"], rows))
+    publish("limits.md", "schedules", tabulated(runs, [*AIMS, EMBEDDED]))
 
 
 if __name__ == "__main__":

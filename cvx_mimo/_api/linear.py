@@ -185,7 +185,7 @@ def wmmse(
     iterations, status = np.zeros(designs.count, int), np.full(designs.count, "converged", object)
     monitor = Monitor(settings, "wmmse, nats", columns=("mean value", "still climbing"))
     for place, part, designer in designs.parts():
-        own_start = None if given is None else given[place].astype(designs.dtype)
+        own_start: Array | None = None if given is None else given[place].astype(designs.dtype)
         W, iterations[place], status[place] = designer.wmmse(own_start, settings.tol, monitor)
         designs.put(place, part, W)
     status, iterations = (shaped_or_plain(each, draws.shape) for each in (status, iterations))

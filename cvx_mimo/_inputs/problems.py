@@ -145,9 +145,8 @@ def with_demands(problems: Problem, value: Any, name: str) -> Problem:
     """Each user's weight or target takes the place of the weights. It may have leading axes too."""
     demands = one_each(value, name, problems.H.shape[-3], many=True)
     shape = _leading_axes(problems.shape, {name: demands})
-    return problems.with_power(np.broadcast_to(problems.power, shape) if shape else problems.power)._replace(
-        weights=demands
-    )  # type: ignore[arg-type]
+    power: Any = np.broadcast_to(problems.power, shape) if shape else problems.power
+    return problems.with_power(power)._replace(weights=demands)
 
 
 def take_demands(problem: Problem, name: str) -> tuple[Problem, Array]:

@@ -21,6 +21,7 @@ from cvx_mimo._solvers.interior_point.shares import Probe, Shares, Slopes, centr
 # These were tuned by trial, and change only the speed.
 TO_BOUNDARY = 0.98
 LEAST_CENTRING = 0.02
+LEAST_PRODUCT = 0.01  # of the mean product of a slack and its multiplier
 FIRST_GAP = 4.0  # against what the first powers earn
 MAX_STEPS = 100
 LEAST_GAP = 1e-15  # as a share of the objective, past which steps are only rounding error
@@ -110,13 +111,14 @@ class NewtonSystem:
 
     Attributes:
         value: The objective's size: a log of a mean counts as 1.
+        limits: Where the limits on the base station stand among the rows.
         imbalance: How far the conditions on G, on the rows and on y are from holding, in the units of the gap.
     """
 
     def __init__(self, program: Program, point: Point) -> None:
         pair, linear, demands = point.pair, program.linear, program.demands
         self._point, self._signs = point, np.zeros(0) if linear is None else linear.signs
-        self._limits = limits = slice(len(program.bounds), len(program.bounds) + len(self._signs))
+        self.limits = limits = slice(len(program.bounds), len(program.bounds) + len(self._signs))
         self._shares = None if linear is None else Shares(linear, program.H, point.multipliers[limits])
         self._probe = None if linear is None or point.probe is None else Probe(linear, point.probe)
         log_dets = LogDets(program.H if self._shares is None else self._shares.H, program.sets, pair.R, pair.levels)
@@ -165,7 +167,7 @@ class NewtonSystem:
         return scales * np.linalg.solve(scales * self._matrix * scales.T, scales * columns)
 
     def _add_slopes(self, slopes: Slopes) -> None:
-        limits, sets = self._limits, slice(self._limits.stop, None)
+        limits, sets = self.limits, slice(self.limits.stop, None)
         self._matrix[limits, limits] += slopes.hessian + (0 if self._probe is None else self._probe.hessian)
         if len(self._matrix) > limits.stop:  # the log_dets are rows too
             self._matrix[sets, limits] += slopes.of_sets
@@ -174,14 +176,14 @@ class NewtonSystem:
     def _add_level(self) -> None:
         """Borders the matrix with the change of the level, and with the sum of the shares."""
         border = np.zeros((len(self._matrix), 1))
-        border[self._limits, 0] = self._signs
+        border[self.limits, 0] = self._signs
         self._matrix = np.block([[self._matrix, border], [border.T, 0]])
-        self._scales = np.append(self._scales, 1 / self._scales[self._limits].max())
+        self._scales = np.append(self._scales, 1 / self._scales[self.limits].max())
 
     def _add_demands(self, demands: Demands) -> None:
         """Borders the matrix with the relative changes of y, and with the condition on y."""
         y, multipliers, mu = self._point.y, self._point.multipliers, self._point.mu
-        loads = np.vstack([np.zeros((self._limits.stop, len(y))), demands.loads * y])
+        loads = np.vstack([np.zeros((self.limits.stop, len(y))), demands.loads * y])
         costs = multipliers @ loads
         self._spending = spending = best_spending(demands.mean, y, costs, mu)
         self._matrix = np.block([[self._matrix, -loads], [spending.by_prices @ (loads / costs).T, spending.by_rates]])
@@ -198,13 +200,13 @@ class NewtonSystem:
         of_probe = np.zeros(0)
         if self._probe is not None and probe is not None:
             of_probe = probe.centring(mu, None if guess is None else guess.probe[0] @ guess.probe[1])
-            excess[self._limits] += self._probe.values(of_probe)
+            excess[self.limits] += self._probe.values(of_probe)
         wanted = np.zeros(0) if self._spending is None else self._spending.wanted(mu)
         right = np.concatenate([excess, wanted, np.zeros(int(self._shares is not None))])
         change, growth, level = np.split(self._solve(right[:, None])[:, 0], [len(slacks), len(slacks) + len(y)])
         X = matrices(free - change @ self._responses, pair.R)
         if self._probe is not None:
-            of_dual = self._probe.change_of_dual(change[self._limits])
+            of_dual = self._probe.change_of_dual(change[self.limits])
             of_probe = np.array([of_probe - of_dual, of_dual])
         return Step(X, centring - X, (products - slacks * change) / multipliers, change, growth * y, level, of_probe)
 
@@ -214,7 +216,7 @@ class NewtonSystem:
         changes = np.concatenate([step.slacks / slacks, step.multipliers / multipliers, step.y / y])
         falls = [pair.fastest_fall(np.array([step.X, step.Y])), -changes.min(), share]
         if self._shares is not None:
-            falls.append(self._shares.fall(step.multipliers[self._limits]))
+            falls.append(self._shares.fall(step.multipliers[self.limits]))
         if probe is not None:
             falls.append(probe.fastest_fall(step.probe))
         return float(share / max(falls))
@@ -257,7 +259,7 @@ def _predict_and_correct(system: NewtonSystem, point: Point) -> Point:
     step = system.step(centring * point.mu, Step(*(reach * part for part in predicted)))
     length = system.longest(step, TO_BOUNDARY)
     X, Y, slacks, multipliers, y, level, probe = (length * part for part in step)
-    return Point(
+    moved = Point(
         point.pair.moved(X, Y),
         point.slacks + slacks,
         point.multipliers + multipliers,
@@ -265,3 +267,7 @@ def _predict_and_correct(system: NewtonSystem, point: Point) -> Point:
         point.level + float(level.sum()),
         None if point.probe is None else point.probe.moved(*probe),
     )
+    # A limit whose share and slack both fall near zero would block every step. Its row makes up for the added slack.
+    limits = system.limits
+    moved.slacks[limits] = np.maximum(moved.slacks[limits], LEAST_PRODUCT * moved.mu / moved.multipliers[limits])
+    return moved

@@ -49,11 +49,12 @@ class Relaxed(NamedTuple):
 
     def in_order(self, order: Array) -> Point:
         """The point, for a relaxation with the users in another order. The n-th set takes over from the n-th."""
-        pair, slacks, multipliers, *others = self.point
+        pair, slacks, multipliers = self.point[:3]
         places = np.argsort(self.order)[order]
         rows = np.arange(len(slacks))
         rows[: len(self.part.capped)] = np.argsort(np.argsort(places)[self.part.capped])
-        return Point(ScaledPair(*(part[:, places] for part in pair)), slacks[rows], multipliers[rows], *others)
+        pair = ScaledPair(*(part[:, places] for part in pair))
+        return self.point._replace(pair=pair, slacks=slacks[rows], multipliers=multipliers[rows])
 
     def curvature(self) -> Array:
         """For max-min: the Hessian, in the rates and the power, of the share by which they are out of reach."""
