@@ -40,7 +40,9 @@ def awkward_limits(rng, tx, power):
     if "neighbours" in kind:
         neighbours = [gaussian(rng, rng.integers(1, 3), tx) for _ in range(rng.integers(1, 4))]
         limits += [(dagger(g) @ g, power * 10 ** rng.uniform(-3, 0)) for g in neighbours]
-    amounts = 10 ** rng.uniform(-rng.choice([0, 1, 3]), 0, len(limits)) * (rng.random(len(limits)) > rng.choice([0, 0, 0.2]))
+    amounts = 10 ** rng.uniform(-rng.choice([0, 1, 3]), 0, len(limits)) * (
+        rng.random(len(limits)) > rng.choice([0, 0, 0.2])
+    )
     units = 10 ** rng.uniform(-6, 6, len(limits))
     limits = [(unit * A, unit * b * amount) for (A, b), amount, unit in zip(limits, amounts, units, strict=True)]
     return limits, power * 10 ** rng.uniform(-1, 0.3) if kind == "neighbours" or rng.random() < 0.3 else None
@@ -88,7 +90,9 @@ def attained(link, cell, limits, floors=()):
 
 def most(cell, limits, limit_prices, weights):
     """No design within the limits has a larger weighted sum. A floor is a limit with a negative price."""
-    basis = allowed([pair for pair, price in zip(limits, limit_prices, strict=True) if price == np.inf], cell.H.shape[3])
+    basis = allowed(
+        [pair for pair, price in zip(limits, limit_prices, strict=True) if price == np.inf], cell.H.shape[3]
+    )
     priced = [(price, A, b) for price, (A, b) in zip(limit_prices, limits, strict=True) if b]
     # Any prices give a true bound. These are raised a little, since the best ones may leave a direction free.
     spare = ROUNDING * sum(price * b for price, _, b in priced) / len(priced)
@@ -113,7 +117,9 @@ def check_fair(schedule, cell, alpha):
     counts = cell.weights > 0
     weights, prices = cell.weights[counts], schedule.prices[counts]
     value = power_mean(slots(schedule, cell)[counts], alpha, weights)
-    assert abs(value - schedule.value) <= 100 * ROUNDING * value and schedule.upper_bound >= value * (1 - 100 * ROUNDING)
+    assert abs(value - schedule.value) <= 100 * ROUNDING * value and schedule.upper_bound >= value * (
+        1 - 100 * ROUNDING
+    )
     if schedule.status == "optimal":
         logs = np.log(weights) if alpha == np.inf else np.log(weights / prices) / alpha
         best = np.exp(logs - logs.max())

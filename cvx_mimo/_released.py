@@ -122,7 +122,7 @@ STILL_IN_PLACE: dict[type, Callable[[State], Any]] = {
     LocalLink: _link,
     Uplink: _uplink,
     Region: _region,
-    Schedule: lambda old: _with_fields(Schedule, old),
+    Schedule: lambda old: _with_fields(Schedule, old, limit_prices=None),
     Report: lambda old: _with_fields(Report, old),
     Row: lambda old: _with_fields(Row, old),
 }

@@ -50,7 +50,7 @@ class Schedule(Certified, Indexed):
     shares: Array
     power: Any
     prices: Array
-    limit_prices: Array | None = None
+    limit_prices: Array | None
     lower_bound: Any
     _problem: Problem
     _Q: Array

@@ -140,7 +140,7 @@ def test_noise_covariances_in_every_format(rng, users):
     "flags, message, code",
     [
         ("--antenna-power 1 --user-power 1", "cannot go with --user-power", 2),
-        ("--antenna-power 1 --fair", "cannot go with --antenna-power", 2),
+        ("--antenna-power 1 --fair --user-power 1", "cannot go with both --antenna-power and --user-power", 2),
         ("--antenna-power 1 --validate", "cannot go with --validate", 2),
         ("--antenna-power 1 2", "antenna_power", 2),
         ("--power 1 --noise-cov H.npz", "(rx, rx, users) or cells", 2),
