@@ -1,4 +1,4 @@
-"""Max-min rates against Clarabel on every subset of six users. Writes docs/speed.md, and draws two figures."""
+"""Max-min rates against Clarabel on every subset of six users. Writes docs/speed.md, and draws three figures."""
 
 from measure import DOCS, best_time, duration, machine, peak_bytes, publish, rounded, run_examples, table, timed  # isort: skip
 
@@ -58,7 +58,7 @@ def main():
     header = ["problem", "max-min", "times faster than Clarabel on 6 users", "least power", "a model with floors"]
     notes = f"Clarabel takes {duration(slow)}. For 8 users at 2×4, {on_tones(64)}; {on_tones(640)}."
     publish("speed.md", "fairness", f"{table(header, rows)}\n\n{notes}\n\n{machine()}")
-    for page in ("fairness", "tutorial"):
+    for page in ("fairness", "tutorial", "cell-free"):
         run_examples(f"{page}.md")["ax"].figure.savefig(DOCS / "figures" / f"{page}.png", dpi=110)
 
 

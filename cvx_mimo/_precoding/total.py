@@ -50,6 +50,7 @@ class UnderTotal(NamedTuple):
         return found._replace(W=found.W * roots)
 
     def _tones_alone(self) -> "UnderTotal":
-        tones = self.H.shape[1]
+        tones, with_channels = self.H.shape[1], is_nonzero(self.H, (2, 3, 4)).sum(axis=1)
+        power = self.power / np.maximum(with_channels, 1)
         H = self.H.reshape(-1, 1, *self.H.shape[2:])
-        return UnderTotal(H, self.power.repeat(tones) / tones, self.weights.repeat(tones, axis=0), self.antennas)
+        return UnderTotal(H, power.repeat(tones), self.weights.repeat(tones, axis=0), self.antennas)

@@ -153,3 +153,20 @@ def test_messages(capsys, flags, message, code):
     np.save("N.npy", np.eye(2))
     run(flags, code=code)
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("aim", ["--fair", "--fair max-min --power 3", "--rates 1"])
+def test_every_slot_keeps_the_antennas_limits(aim):
+    out = stored(f"--antenna-power 0.1 1 2 3 {aim}")
+    sent = (np.abs(out["precoders"]) ** 2).sum(axis=(-3, -1))
+    assert np.all(sent <= np.array([0.1, 1, 2, 3]) * (1 + 1e-9)) and sent[..., 0].max() == approx(0.1, rel=1e-4)
+    assert out["antenna_prices"].shape == (2, 2, 4) and "Q" not in out
+
+
+def test_a_sweep_keeps_the_antennas_limits_for_every_curve():
+    flags = "sweep --rayleigh 1 1 3 --draws 2 --power 1e-3 100 --antenna-power 1 --baselines --out out.npz"
+    assert main(flags.split()) == 0
+    gains, out = np.abs(cm.rayleigh(1, 1, 3, draws=2, rng=0)).reshape(2, 3), np.load("out.npz")
+    want = np.log1p(np.column_stack([1e-3 * (gains**2).sum(axis=1), gains.sum(axis=1) ** 2]))
+    for name in ("capacity", "zero_forcing", "greedy_zero_forcing", "rzf", "wmmse", "best_user"):
+        assert out[f"{name}_each_draw_nats"] == approx(want, rel=1e-4), name

@@ -156,8 +156,12 @@ class Region:
         return solve_under(self._merge, problems, self._settings)
 
     def _best_at(self, duals: Array, power: float) -> Solution:
-        """Under all limits, and not under a merge of them."""
-        return solve_problem(self._at(power, np.maximum(-duals[:-1], 0)), self._settings)
+        """Under all limits, and not under the last merge of them."""
+        problem = self._at(power, np.maximum(-duals[:-1], 0))
+        if problem.limits.linear is None or power:
+            return solve_problem(problem, self._settings)
+        # Here only the total binds. As a limit of zero it would have an infinite price, which gives no cut.
+        return solve_under(Merge.of_total(problem.limits.linear), [problem], self._settings)[0]
 
     def _add_corners(self, sharing: Sharing) -> None:
         if sharing.merge is None:
