@@ -14,6 +14,10 @@ INDEPENDENT = 1e-7
 """The root of a rounding error in A: unit rows that reach a direction by less do not reach it."""
 
 
+class NoBound(ValueError):
+    """Some A is not semidefinite, or the limits leave the power unbounded."""
+
+
 def read_linear(tx: int, antenna_power: Any, limits: Any, floors: Any = (), *, has_total: bool) -> Linear:
     """Unless there is a total power too, they must bound the power in every direction."""
     require_memory(200 * tx * tx, f"limiting tx = {tx} antennas", "use fewer antennas")
@@ -36,7 +40,7 @@ def read_linear(tx: int, antenna_power: Any, limits: Any, floors: Any = (), *, h
     ]
     free = unreached([factors[index] @ basis for index in places], basis.shape[1]).shape[1]
     if free and not has_total:
-        raise ValueError(
+        raise NoBound(
             f"antenna_power and limits leave the power unbounded in {free} directions; give a total power too"
         )
     upper_limits = len(places)
@@ -108,7 +112,7 @@ def _factor(A: Any, name: str, tx: int, *, exact: bool) -> Array:
     else:
         levels, axes = np.linalg.eigh(A)
     if levels[0] < -max(rounding, 1e-12) * np.abs(levels).max():
-        raise ValueError(f"{name} must be positive semidefinite, but has the eigenvalue {levels[0]:.3g}")
+        raise NoBound(f"{name} must be positive semidefinite, but has the eigenvalue {levels[0]:.3g}")
     kept = levels > (4 * tx * np.finfo(float).eps if exact else rounding) * levels[-1]
     return herm(axes[:, kept] * np.sqrt(levels[kept]))
 

@@ -38,7 +38,7 @@ class Glimpse(NamedTuple):
 Iterates: TypeAlias = Iterable[Iterate | Glimpse | None]
 """The start, then each iteration's point. None, in the middle of a long iteration, lets the driver read its clock."""
 
-Solver: TypeAlias = Callable[[Problem, Settings], Solution]
+InnerSolver: TypeAlias = Callable[[Problem, Settings], Solution]
 
 
 class Method(NamedTuple):

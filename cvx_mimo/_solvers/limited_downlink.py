@@ -17,7 +17,7 @@ from cvx_mimo._core.price_search import Merged, in_limits, log_det_derivatives, 
 from cvx_mimo._core.problems import PART_BYTES, Problem
 from cvx_mimo._core.rate import Rate
 from cvx_mimo._core.solutions import Sent, Settings, Solution
-from cvx_mimo._solvers.driver import Glimpse, Iterate, Solver
+from cvx_mimo._solvers.driver import Glimpse, InnerSolver, Iterate
 from cvx_mimo._solvers.interior_point.weighted import operations_to_finish
 
 NAME = "price-search"
@@ -30,13 +30,14 @@ INNER = Settings(tol=1e-13)
 POLISH = Settings(tol=1e-16, max_iters=3)
 
 
-def iterates(solver: Solver, problem: Problem, settings: Settings) -> Iterator[Iterate | Glimpse]:
+def iterates(solver: InnerSolver, problem: Problem, settings: Settings) -> Iterator[Iterate | Glimpse]:
     """One for each inner solve. `solver` solves under one merged limit."""
     linear, tol, clock, inner = problem.limits.all_linear, settings.tol, Clock(settings), INNER
 
     def solve_at(x: Array, near: Merged[Solution] | None) -> Merged[Solution]:
         merge = Merge.of(linear, x)
-        own = clock.left_of(inner._replace(start=None if near is None else near.design.Q))
+        start = None if near is None else near.design.Q
+        own = clock.left_of(inner._replace(algorithm=settings.algorithm, start=start))
         solution = solver(merge.merged(problem), own)._replace(merge=merge)
         return in_limits(linear, x, solution.value, _derivatives(linear, merge, solution), solution)
 

@@ -44,16 +44,17 @@ def route(problem: Problem, settings: Settings, *, among_many: bool = False) -> 
     if linear is not None:
         if is_uplink:
             return LIMITED_LINK
-        if isinstance(power, float) and not (power and problem.useful.any()):
+        if not problem.shape and not (power and problem.useful.any()):
             return NOTHING_TO_SEND
         return FLOORS if linear.has_floors else PRICE_SEARCH
     if masks is not None:
         return WATER_FILLING
     count, users, rx, tx = channels.H.shape[-4:]
-    is_single, is_plain = isinstance(power, float), count == 1 and weights is None and caps is None
+    is_single = isinstance(power, float)  # many problems have an array
+    is_one_sum_rate = count == 1 and weights is None and caps is None
     is_asked_for = settings.algorithm != "cgp" or settings.options
     if is_asked_for:
-        check_algorithm(settings, is_plain=is_plain)
+        check_algorithm(settings, is_plain=is_one_sum_rate)
     if is_single and problem.is_futile:
         return FUTILE
     if is_asked_for:
@@ -63,7 +64,7 @@ def route(problem: Problem, settings: Settings, *, among_many: bool = False) -> 
     if count > 1:
         is_crowded = users > JOINT_USERS or count * max(users, 8) * rx * (rx + tx) > JOINT_ENTRIES
         return TONE_BY_TONE if is_crowded and caps is None else ENGINE
-    if users > FEW_USERS or not is_plain:
+    if users > FEW_USERS or not is_one_sum_rate:
         return ENGINE
     if users == 1:
         if rx > SMALL_LINK_ANTENNAS:

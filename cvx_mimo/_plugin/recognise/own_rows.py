@@ -9,7 +9,7 @@ from cvx_mimo._core.limits import Masks
 from cvx_mimo._core.linear import Linear
 from cvx_mimo._core.rate import Rate
 from cvx_mimo._core.solutions import Solution
-from cvx_mimo._inputs.limits import read_linear
+from cvx_mimo._inputs.limits import NoBound, read_linear
 from cvx_mimo._plugin.recognise.matching import NoMatch, require
 
 MOST_RANK = 8  # of a link's limits, for each antenna. The search costs its square, and the general method does not
@@ -36,7 +36,7 @@ class OwnRows(NamedTuple):
         antennas = self.A.shape[1]
         try:
             linear = read_linear(antennas, None, zip(self.A, self.bounds, strict=True), has_total=has_budget)
-        except ValueError:  # some A is not semidefinite, or they leave the power unbounded
+        except NoBound:
             raise NoMatch from None
         require(len(linear.rows) <= MOST_RANK * antennas)
         return linear
