@@ -234,8 +234,9 @@ def first_point(program: Program, powers: Array) -> Point:
     log_dets = LogDets(
         program.H if linear is None else Shares(linear, program.H, shares).H, program.sets, pair.R, pair.levels
     )
-    earned = inner((program.heights[:, None] @ log_dets.gradients())[:, 0], coordinates(pair.diagonal))
-    mu = FIRST_GAP * earned / powers.size
+    earned = (program.heights[:, None] @ log_dets.gradients())[:, 0] * coordinates(pair.diagonal)
+    # Shares can follow only short steps, so there the gap must start above the optimum, and not only above the mean.
+    mu = FIRST_GAP * float(earned.sum() / powers.size if linear is None else earned.max())
     spent = (np.einsum("nikaa->nika", program.rows).real * powers[:, None]).sum(axis=(2, 3))
     of_rows, of_sets, y = program.bounds - spent.sum(axis=0), np.zeros(0), np.zeros(0)
     if program.demands is not None:
