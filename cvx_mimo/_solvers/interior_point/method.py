@@ -243,7 +243,8 @@ def first_point(program: Program, powers: Array) -> Point:
         loads = program.demands.loads
         y = np.where(loads.T > 0, log_dets.values / loads.sum(axis=1), np.inf).min(axis=1) / 2
         of_sets = log_dets.values - loads @ y
-        mu += 1 / (len(of_rows) + len(of_sets))
+        # The log of a mean gains at most 1 from the whole budget.
+        mu += 1 / (len(of_rows) + len(of_sets)) if linear is None else FIRST_GAP / min(powers.size, len(of_sets))
     mu = mu or 1.0  # with nothing to earn, only the rows count
     slacks = np.concatenate([of_rows, mu / shares, of_sets])
     point = Point(ScaledPair.central(powers, mu, pair.R.dtype), slacks, mu / slacks, y)
