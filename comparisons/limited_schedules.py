@@ -182,7 +182,7 @@ def attempt(seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first-seed", type=int, default=300_000)
+    parser.add_argument("--first-seed", type=int, default=310_000)
     parser.add_argument("--count", type=int, default=2000)
     options = parser.parse_args()
     compile_engine()

@@ -141,6 +141,8 @@ def users(result: Result | Schedule | Uplink, *, ax: Axes | None = None) -> Axes
     """
     if not isinstance(result, Schedule | Uplink):
         _require_result(result, "result")
+    elif result.shape:
+        raise TypeError(f"result holds draws of shape {result.shape}; choose one by its index")
     sent = result.spent if isinstance(result, Uplink) else result.sent
     served = np.flatnonzero(sent)
     shown = np.sort(served[np.argsort(-sent[served])[:_MOST_USERS]])

@@ -118,7 +118,7 @@ def rzf(
     .. math:: W \propto A^H \big(A A^H + (n / P) I\big)^{-1}
 
     A holds all users' n whitened rows, and one factor makes W spend the power. No users are selected. Tones get equal
-    powers. Under other limits it is the best of such designs for several merges of them, each scaled to fit.
+    shares of it. Under other limits it is the best of such designs for several merges of them, each scaled to fit.
 
     Returns:
         The precoders and their rates, led by any leading axes.

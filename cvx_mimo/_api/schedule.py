@@ -95,7 +95,9 @@ class Schedule(Certified, Indexed):
         """Each user's power on average over the slots: the base station's, or on a real uplink the user's own."""
         if self._problem.limits.is_uplink:
             return self.spent
-        return frozen(np.einsum("...s,s...k->...k", self.shares, [link.sent for link in self.downlink()]))
+        if self.shape:
+            return frozen(np.reshape([self[index].sent for index in np.ndindex(self.shape)], self.rates.shape))
+        return frozen(self.shares @ np.array([link.sent for link in self.downlink()]))
 
     def downlink(self) -> tuple[Link, ...]:
         """What the base station sends in each slot, with dirty-paper coding.
@@ -120,7 +122,8 @@ class Schedule(Certified, Indexed):
         if not self.shape:
             return tuple(map(self._slot, self.orders))
         draws = [self[index].downlink() for index in np.ndindex(self.shape)]
-        return tuple(Link.of_each([own[min(slot, len(own) - 1)] for own in draws], problem) for slot in range(slots))
+        by_slot = zip(*([*own, *[own[-1]] * (slots - len(own))] for own in draws), strict=True)
+        return tuple(Link.of_each(links, problem) for links in by_slot)
 
     def _slot(self, order: Array) -> Link:
         if self._to_antennas is None:

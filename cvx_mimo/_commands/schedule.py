@@ -15,6 +15,7 @@ from cvx_mimo._api.schedule import Schedule
 from cvx_mimo._commands import arguments, designs, output
 from cvx_mimo._commands.entries import Entries
 from cvx_mimo._core.arrays import Array
+from cvx_mimo._solvers.least_power import OutOfReach
 from cvx_mimo._table import format_table
 
 
@@ -31,7 +32,7 @@ def refuse_conflicts(args: argparse.Namespace) -> None:
 
 def run(args: argparse.Namespace, entries: Entries) -> bool:
     with redirect_stdout(sys.stderr):
-        schedules = [_solve(args, H, entries.noise_of_one) for H in entries]
+        schedules = [_solve_entry(args, H, entries, index) for H, index in zip(entries, entries.indices, strict=True)]
     if args.rates is None:
         fields = {"status": "status", "value_nats": "value", "upper_bound_nats": "upper_bound", "power": "power"}
     else:
@@ -51,6 +52,13 @@ def run(args: argparse.Namespace, entries: Entries) -> bool:
     if args.plot:
         output.save_plot(args, lambda ax: plots.users(schedules[0], ax=ax))
     return bool(np.all(columns["status"] == "optimal"))
+
+
+def _solve_entry(args: argparse.Namespace, H: Any, entries: Entries, index: tuple[int, ...]) -> Schedule:
+    try:
+        return _solve(args, H, entries.noise_of_one)
+    except OutOfReach as refusal:
+        raise ValueError(f"in entry {index}, {refusal}" if index else str(refusal)) from None
 
 
 def _solve(args: argparse.Namespace, H: Any, noise: dict[str, Any]) -> Schedule:

@@ -38,12 +38,13 @@ class Merge(NamedTuple):
     @classmethod
     def of_total(cls, linear: Linear) -> "Merge":
         """It keeps only the total, and the limits of zero among the others in `linear`."""
-        return cls(linear.basis, np.append(1.0, linear.prices(np.zeros(len(linear.starts)))), 0.0)
+        basis = linear.basis if linear.basis.size else np.zeros((len(linear.basis), 1))  # a problem needs an antenna
+        return cls(basis, np.append(1.0, linear.prices(np.zeros(len(linear.starts)))), 0.0)
 
     def merged(self, problem: Problem) -> Problem:
         """The problem under this one limit."""
         total_price = float(self.prices[0])
-        power = self.other_budget + (total_price and total_price * problem.power)
+        power = self.other_budget + (total_price * problem.power if total_price else 0.0)  # it may be infinite
         channels = Channels.of_whitened(problem.allowed_H @ self.to_antennas)
         return Problem(channels._replace(antennas=problem.channels.antennas), Limits(power), problem.weights)
 

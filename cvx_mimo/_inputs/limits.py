@@ -49,7 +49,7 @@ def read_linear(tx: int, antenna_power: Any, limits: Any, floors: Any = (), *, h
             raise ValueError(f"floors[{index}] is out of reach, since nothing that it measures may be sent")
         places += [len(factors)] * (b > 0)
         factors.append(F)
-        amounts.append(b or np.inf)
+        amounts.append(b if b > 0 else np.inf)  # a floor of zero is no limit
 
     rows = [factors[index] @ basis / np.sqrt(amounts[index]) for index in places]
     ends = np.cumsum([0, *map(len, rows)])

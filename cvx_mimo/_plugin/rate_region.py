@@ -63,7 +63,7 @@ class RateRegion:
         (0.6931, [[1, 0]])
     """
 
-    _has_total = True
+    _has_total = True  # as in every pickle that does not say
 
     def __init__(
         self,
@@ -82,9 +82,9 @@ class RateRegion:
         channels = read_channels(H, noise, noise_cov, toned=tones)
         linear = read_base_station(channels.H.shape[-1], power, antenna_power, limits, user_power)
         self._has_total = power is not None or linear is None
-        given = Formulation(
-            channels, linear.most_power if linear and power is None else power, None, user_power, nominal_power
-        )
+        if power is None and linear is not None:
+            power = 2 * linear.most_power  # it never binds, and so has no dual
+        given = Formulation(channels, power, None, user_power, nominal_power)
         problem = given.data._replace(limits=given.data.limits._replace(linear=linear))
         fairest.require_room(problem)
         self._power, self._region = given.power, RegionData(problem, given.unit)

@@ -5,6 +5,7 @@ Each is the design for one merge of the limits, scaled to keep them all. The sea
 
 from collections.abc import Callable
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,14 @@ MAX_STEP_SOLVES = 50  # for one step of wmmse
 BALANCINGS = 30
 
 
+class _Best(NamedTuple):
+    """The best zero forcing for some users, its value, and the shares of the merge that bounds it."""
+
+    found: Nulling
+    value: float
+    shares: Array
+
+
 class UnderLimits:
     """It works in coordinates where the *first merge*, which adds up the limits as they were written, is ``tr Γ ≤ 1``.
 
@@ -41,7 +50,6 @@ class UnderLimits:
         self._first = UnderTotal(H @ self._to_antennas, np.ones(1), weights, antennas)
 
     def zero_forcing(self, *, is_greedy: bool) -> Nulling:
-        """The users are chosen under the first merge."""
         found = self._zero_forcing(is_greedy=is_greedy)
         return found._replace(W=self._to_antennas @ found.W)
 
@@ -59,22 +67,38 @@ class UnderLimits:
         return found._replace(W=self._to_antennas @ found.W)
 
     def _zero_forcing(self, *, is_greedy: bool) -> Nulling:
-        first, linear = self._first, self._linear
-        gains, _ = first.modes(is_greedy=is_greedy)
-        if is_greedy:
-            first = first._replace(H=first.H * is_nonzero(gains, -1)[..., None, None])
+        """Users are chosen under the first merge, and then under the best merge for them, as long as that pays."""
+        if not is_greedy:
+            return self._nulling(self._first).found
+        best, x, tried = None, self._first_shares, []
+        while True:
+            gains, _ = self._first._replace(H=self._first.H @ self._linear.whitener(x)).modes(is_greedy=True)
+            is_chosen = is_nonzero(gains, -1)
+            if best is not None and any(np.array_equal(is_chosen, each) for each in tried):
+                return best.found
+            latest = self._nulling(self._first._replace(H=self._first.H * is_chosen[..., None, None]))
+            if best is not None and latest.value <= best.value:
+                return best.found
+            best, x, tried = latest, latest.shares, [*tried, is_chosen]
+
+    def _nulling(self, first: UnderTotal) -> _Best:
+        """Among all users of these channels."""
+        linear = self._linear
 
         def solve_at(x: Array, near: Merged[Array] | None) -> Merged[Array]:
             T = linear.whitener(x)
             value, by_rows, W = _nulling_at(first._replace(H=first.H @ T), linear.rows @ T)
             return in_limits(linear, x, value, by_rows, T @ W)
 
-        W, value, bound = np.zeros_like(first.H.mT), 0.0, np.inf
+        W, value, proof = np.zeros_like(first.H.mT), 0.0, None
         for merged in islice(search(solve_at, self._first_shares, PROVEN_GAP / 10), MAX_SOLVES):
-            fitted, bound = linear.scaled_to_fit(merged.design), min(bound, merged.value)
+            proof = merged if proof is None or merged.value < proof.value else proof
+            fitted = linear.scaled_to_fit(merged.design)
             if (own := _value_without_interference(first, fitted)) > value:
                 W, value = fitted, own
-        return Nulling(W, is_nonzero(gains, (1, 2, 3)), is_proven=bound - value <= PROVEN_GAP * value)
+        assert proof is not None
+        is_separable = is_nonzero(first.modes(is_greedy=False)[0], (1, 2, 3))
+        return _Best(Nulling(W, is_separable, is_proven=proof.value - value <= PROVEN_GAP * value), value, proof.x)
 
     def _regularised(self) -> Array:
         """The best on the way to a merge at which the design uses all limits alike."""

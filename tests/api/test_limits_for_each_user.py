@@ -96,3 +96,24 @@ def test_floors_that_are_out_of_reach_only_together():
 
 def test_a_sum_rate_near_zero_is_certified():
     assert cm.solve_downlink(1e-4 * cm.rayleigh(6, 2, 6, rng=0), antenna_power=1.0).status == "optimal"
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_one_capped_user_sets_the_max_min_rate(seed):
+    H = cm.rayleigh(3, 1, 3, rng=seed)
+    fair = cm.fair_rates(H, 50.0, limits=[(dagger(H[0]) @ H[0], 0.5)], alpha=np.inf)
+    assert fair.status == "optimal" and fair.value == approx(np.log(1.5))
+
+
+@pytest.mark.parametrize(("antenna_power", "want"), [(1.0, 0.6), (0.0, 0.0)])
+def test_rates_inside_a_region(antenna_power, want):
+    cell = cm.RateRegion(APART, antenna_power=antenna_power)
+    problem = cp.Problem(cp.Maximize(cp.sum(cell.rates)), [cell.rates <= 0.3, *cell.constraints])
+    assert problem.solve(method="cgp") == approx(want) and problem.status == "optimal"
+
+
+def test_floors_where_one_stream_of_many_earns_nearly_all(rng):
+    H = 1e-2 * np.logspace(0, -4, 12)[:, None, None] * gaussian(rng, 16, 12, 2, 2)
+    H[1:] *= 1e-2
+    link = cm.solve_downlink(H, 1.0, floors=[(np.eye(2), 0.5)], tones=True)
+    assert link.status == "optimal" and link.value == approx(cm.solve_tones(H, 1.0).value)

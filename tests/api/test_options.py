@@ -124,7 +124,9 @@ def test_spare_slots_have_no_share():
     assert (many.shares > 0).tolist() == [[True, False], [True, True]] and [len(each.shares) for each in many] == [1, 2]
     assert many.rates[1] == approx(np.log(5) / 2)
     assert np.einsum("ds,sdk->dk", many.shares, [link.rates for link in many.downlink()]) == approx(many.rates)
-    assert many.sent[1] == approx(many[1].sent)
+    assert many.sent[1] == approx(many[1].sent) and many[:0].sent.shape == (0, 2)
+    with pytest.raises(TypeError, match="choose one by its index"):
+        cm.plots.users(many)
 
 
 def test_powers_and_targets_broadcast():

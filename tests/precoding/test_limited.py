@@ -1,5 +1,7 @@
 """Linear precoders under limits on the base station, and over tones."""
 
+from functools import partial
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -67,3 +69,9 @@ def test_wmmse_climbs_from_a_given_start_within_the_limits(rng):
     climbed = cm.wmmse(H, start=start.precoders, **given)
     assert climbed.value > 1.01 * start.value
     assert np.all(climbed.covariances.sum(axis=(0, 1)).diagonal().real <= np.arange(1, 5) * (1 + 1e-9))
+
+
+@pytest.mark.parametrize("call", [partial(cm.zero_forcing, select="greedy"), cm.rzf])
+def test_a_limit_that_never_binds_costs_nothing(call):
+    H = cm.rayleigh(8, 1, 4, draws=6, rng=0)
+    assert np.all(call(H, 1.0, antenna_power=100.0).value >= call(H, 1.0).value * (1 - 1e-5))

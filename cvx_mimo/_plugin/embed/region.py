@@ -158,9 +158,9 @@ class Region:
     def _best_at(self, duals: Array, power: float) -> Solution:
         """Under all limits, and not under the last merge of them."""
         problem = self._at(power, np.maximum(-duals[:-1], 0))
-        if problem.limits.linear is None or power:
+        if problem.limits.linear is None or (power and problem.useful.any()):
             return solve_problem(problem, self._settings)
-        # Here only the total binds. As a limit of zero it would have an infinite price, which gives no cut.
+        # Nothing is earned, so no other limit binds, and this gives the true slope in the power.
         return solve_under(Merge.of_total(problem.limits.linear), [problem], self._settings)[0]
 
     def _add_corners(self, sharing: Sharing) -> None:

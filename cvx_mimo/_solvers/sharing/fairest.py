@@ -31,6 +31,7 @@ FAINT = 0.01  # nats a tone, for all users together
 WARM_ERROR = 1e-2  # a new order starts from the last one's point at this error, which is still well inside
 CLEARLY = 5.0  # a violation of this many times the error, and this share of the shortfall, is the order's fault
 LOOSE = 1e-3  # of a rate: a limit with more slack does not bind, however the prices beside it compare
+MAX_TRIMS = 8
 PROOF_ITERATIONS = 200
 
 
@@ -211,16 +212,12 @@ class _Search:
 
         It mends what the relaxation resolves last: users that cost next to nothing, or that hardly hear each other.
         """
-        H, power, caps = problem.H, problem.power, problem.caps
         goal, shortfall = self._mean.of(wanted), np.inf
         while mixture.rates.all():
             before, shortfall = shortfall, 1 - self._mean.of(mixture.rates) / goal
             if not tol < shortfall < before / 2:
                 break
-            lacks = np.minimum(wanted - mixture.rates, 1)
-            factors = np.maximum(1 + np.expm1(lacks) / -np.expm1(-mixture.rates), 0)  # exact for a single stream
-            trial_Q = scaled_into_limits(Q * factors[:, None, None], power, caps)
-            trial = mixture.at(Corners(H, trial_Q))
+            trial_Q, trial = _towards(wanted, problem, Q, mixture)
             if self._mean.of(trial.rates) > self._mean.of(mixture.rates):
                 Q, mixture = trial_Q, trial
         return Q, mixture
@@ -239,9 +236,24 @@ class _Search:
         return self._problem if merge is None else merge.merged(self._problem)
 
     def _within_limits(self, attempt: Attempt) -> Attempt:
-        """With the rates that its slots give once they keep every limit on the base station."""
+        """With the rates that its slots give once they keep every limit on the base station.
+
+        Where one user sets the mean, the others may get rate to spare, at the cost of limits that have no price.
+        They then give it back.
+        """
         if attempt.merge is None or not self._problem.power:
             return attempt
+        best, goal = self._scaled_to_fit(attempt), attempt.value * (1 - self._settings.tol / 4)
+        for _ in range(MAX_TRIMS):
+            if best.value >= goal or attempt.relaxed is None or not attempt.mixture.rates.all():
+                break
+            Q, mixture = _towards(attempt.relaxed.rates, self._merged(attempt.merge), attempt.Q, attempt.mixture)
+            attempt = attempt._replace(Q=Q, mixture=mixture)
+            best = _better(best, self._scaled_to_fit(attempt))
+        return best
+
+    def _scaled_to_fit(self, attempt: Attempt) -> Attempt:
+        assert attempt.merge is not None
         orders, shares, _ = attempt.mixture
         slots = (slot_within_limits(attempt.merge.to_antennas, self._problem, attempt.Q, order) for order in orders)
         rates = shares @ np.array([rates.sum(axis=0) for _, rates in slots])
@@ -253,6 +265,14 @@ class _Search:
         settings = self._monitor.left_of(Settings(tol=tol, max_iters=PROOF_ITERATIONS, start=attempt.Q))
         (proof,) = solve_under(attempt.merge, [self._problem._replace(weights=attempt.prices)], settings)
         return self._mean.most_for(attempt.prices, proof.upper_bound), proof
+
+
+def _towards(wanted: Array, problem: Problem, Q: Array, mixture: Mixture) -> tuple[Array, Mixture]:
+    """Scales each user's power by what would give a single stream the wanted rate."""
+    lacks = np.minimum(wanted - mixture.rates, 1)
+    factors = np.maximum(1 + np.expm1(lacks) / -np.expm1(-mixture.rates), 0)
+    Q = scaled_into_limits(Q * factors[:, None, None], problem.power, problem.caps)
+    return Q, mixture.at(Corners(problem.H, Q))
 
 
 def _better(known: Attempt | None, attempt: Attempt) -> Attempt:
