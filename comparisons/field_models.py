@@ -122,15 +122,14 @@ def many_rows(rng, antennas):
     return cp.Problem(cp.Maximize(link_rate(gaussian(rng, 4, antennas), Q)), [cp.real(cp.diag(Q)) <= 1, *cones])
 
 
-# name: the model, and whether it has a matrix inequality as large as the array
 MODELS = {
-    "multicast to 6 users": (multicast, False),
-    "the mean rate over 50 draws": (fading_link, False),
-    "a secrecy step": (secrecy_step, False),
-    "the bound on an angle": (angle_bound, False),
-    "least power for 4 SINR targets": (sinr_targets, False),
-    "4 beams that also sense": (beams_that_sense, False),
-    "a reflecting surface": (reflecting_surface, False),
-    "the bound on an extended target": (extended_target, True),
-    "a relay's cut-set bound": (relay, True),
+    "multicast to 6 users": multicast,
+    "the mean rate over 50 draws": fading_link,
+    "a secrecy step": secrecy_step,
+    "the bound on an angle": angle_bound,
+    "least power for 4 SINR targets": sinr_targets,
+    "4 beams that also sense": beams_that_sense,
+    "a reflecting surface": reflecting_surface,
+    "the bound on an extended target": extended_target,
+    "a relay's cut-set bound": relay,
 }

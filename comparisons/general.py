@@ -6,14 +6,14 @@ import warnings
 from functools import partial
 
 import numpy as np
-from field_models import MODELS, fading_link, many_rows, tones_under_antenna_limits
+from field_models import MODELS, fading_link, many_rows, relay, tones_under_antenna_limits
 
 import cvx_mimo  # noqa: F401
 
 ANTENNAS = (8, 32, 64)
 PATIENCE = 15.0  # seconds for a rival
 MOST_FOR_CLARABEL = 8  # antennas; at 32 one of its steps takes longer than all of SCS's
-MOST_FOR_DENSE = 32  # antennas, under a matrix inequality as large as the array
+MOST_FOR_RELAY = 32  # antennas; at 64 we take minutes
 
 
 def our_time(build, repeats):
@@ -32,8 +32,8 @@ def rival_time(build, value, solver, **limit):
     return seconds, seconds < PATIENCE
 
 
-def race(model, antennas, is_dense):
-    if is_dense and antennas > MOST_FOR_DENSE:
+def race(model, antennas):
+    if model is relay and antennas > MOST_FOR_RELAY:
         return "not run"
     build = partial(model, antennas=antennas)
     ours, value = our_time(build, repeats=3 if antennas == min(ANTENNAS) else 1)
@@ -60,7 +60,7 @@ def memory(antennas):
 
 def main():
     warnings.simplefilter("ignore")  # CVXPY's advice to vectorise
-    rows = [[name, *(race(model, n, is_dense) for n in ANTENNAS)] for name, (model, is_dense) in MODELS.items()]
+    rows = [[name, *(race(model, n) for n in ANTENNAS)] for name, model in MODELS.items()]
     notes = [growth(fading_link, "draws", 50), growth(tones_under_antenna_limits, "tones", 16), memory(128)]
     text = table(["model", *(f"{n} antennas" for n in ANTENNAS)], rows)
     publish("speed.md", "general", "\n\n".join([text, "\n".join(notes), machine()]))

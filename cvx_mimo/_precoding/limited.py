@@ -70,7 +70,8 @@ class UnderLimits:
         """Users are chosen under the first merge, and then under the best merge for them, as long as that pays."""
         if not is_greedy:
             return self._nulling(self._first).found
-        best, x, tried = None, self._first_shares, []
+        best, x = None, self._first_shares
+        tried: list[Array] = []
         while True:
             gains, _ = self._first._replace(H=self._first.H @ self._linear.whitener(x)).modes(is_greedy=True)
             is_chosen = is_nonzero(gains, -1)
