@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 from campaign import compile_engine
 from reference import dagger, gaussian, power_mean, rates_of_beams
-from schedules import AIMS, ROUNDING, TOL, problem_of, tabulated, worth
+from schedules import AIMS, ROUNDING, TIME_LIMIT, TOL, problem_of, tabulated, worth
 from tqdm import tqdm
 
 import cvx_mimo as cm
@@ -150,7 +150,7 @@ def check_floors(link, cell, floors):
 
 def solved(aim, cell, rng):
     """The seconds, the answer, and its check."""
-    shared = {"limits": cell.limits, "tones": True}
+    shared = {"limits": cell.limits, "tones": True, "time_limit": TIME_LIMIT}
     if aim == FLOORS:
         floors = awkward_floors(rng, cell)
         seconds, link = timed(cm.solve_downlink, cell.H, cell.power, floors=floors, weights=cell.weights, **shared)

@@ -20,7 +20,7 @@ MOST_USERS, MOST_UNKNOWNS, MOST_TONES = 30, 256, 16
 DECIBELS = (-40, 60)
 AIMS = ["max-min", "proportional", "other alphas", "least power"]
 EMBEDDED, EMBEDDED_SHARE = "a model with a `RateRegion`", 0.1  # so many more solves
-TIME_LIMIT = 60.0  # seconds, for such a model
+TIME_LIMIT = 60.0  # seconds, for such a model, and for a solve under limits
 
 
 def problem_of(seed):
