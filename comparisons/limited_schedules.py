@@ -1,18 +1,14 @@
 """The campaign of schedules under limits on the base station, and of downlinks with floors. Writes docs/limits.md."""
 
-from measure import publish, timed  # isort: skip
+from measure import timed  # isort: skip
 
-import argparse
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-from campaign import compile_engine
 from reference import dagger, gaussian, power_mean, rates_of_beams
-from schedules import AIMS, ROUNDING, TIME_LIMIT, TOL, problem_of, tabulated, worth
-from tqdm import tqdm
+from schedules import AIMS, ROUNDING, TIME_LIMIT, TOL, main, problem_of, worth
 
 import cvx_mimo as cm
 
@@ -180,17 +176,5 @@ def attempt(seed):
     return aim, outcome, seconds
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first-seed", type=int, default=310_000)
-    parser.add_argument("--count", type=int, default=2000)
-    options = parser.parse_args()
-    compile_engine()
-    with ProcessPoolExecutor(initializer=compile_engine) as pool:
-        seeds = range(options.first_seed, options.first_seed + options.count)
-        runs = list(tqdm(pool.map(attempt, seeds), total=len(seeds), disable=None))
-    publish("limits.md", "limited-schedules", tabulated(runs, [*AIMS, FLOORS]))
-
-
 if __name__ == "__main__":
-    main()
+    main(__doc__, "limited-schedules", [*AIMS, FLOORS], 310_000, {attempt: 1})

@@ -159,19 +159,19 @@ def tabulated(runs, aims):
     return table(["aim", "solves", *OUTCOMES, "median", "slowest"], rows)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first-seed", type=int, default=200_000)
+def main(description, marker, aims, first_seed, attempts):
+    """The command line of a campaign. `attempts` gives each kind of attempt its share of the seeds."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--first-seed", type=int, default=first_seed)
     parser.add_argument("--count", type=int, default=2000)
-    options = parser.parse_args()
+    options, runs = parser.parse_args(), []
     compile_engine()
     with ProcessPoolExecutor(initializer=compile_engine) as pool:
-        seeds = range(options.first_seed, options.first_seed + options.count)
-        runs = list(tqdm(pool.map(attempt, seeds), total=len(seeds), disable=None))
-        seeds = seeds[: round(EMBEDDED_SHARE * len(seeds))]
-        runs += tqdm(pool.map(attempt_embedded, seeds), total=len(seeds), disable=None)
-    publish("limits.md", "schedules", tabulated(runs, [*AIMS, EMBEDDED]))
+        for kind, share in attempts.items():
+            seeds = range(options.first_seed, options.first_seed + round(share * options.count))
+            runs += tqdm(pool.map(kind, seeds), total=len(seeds), disable=None)
+    publish("limits.md", marker, tabulated(runs, aims))
 
 
 if __name__ == "__main__":
-    main()
+    main(__doc__, "schedules", [*AIMS, EMBEDDED], 200_000, {attempt: 1, attempt_embedded: EMBEDDED_SHARE})

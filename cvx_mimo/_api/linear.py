@@ -244,8 +244,6 @@ def downlink_rates(
 
 def _read(channels: Channels, power: Any, antenna_power: Any, limits: Any, weights: Any) -> Problem:
     linear = read_base_station(channels.H.shape[-1], power, antenna_power, limits)
-    if power is None and linear is None:
-        raise ValueError("give at least one of power, antenna_power and limits")
     return read_draws(channels, power, weights, linear=linear)
 
 

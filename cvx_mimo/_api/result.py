@@ -16,6 +16,7 @@ from cvx_mimo._core.arrays import Array, frozen
 from cvx_mimo._core.channels import whitened
 from cvx_mimo._core.duality import downlink_precoders
 from cvx_mimo._core.problems import Problem
+from cvx_mimo._core.rate import traces
 from cvx_mimo._core.solutions import FIGURES, Solution, Status
 from cvx_mimo._core.streams import channel_gradient, uplink_rates
 from cvx_mimo._inputs.problems import read_order
@@ -50,7 +51,7 @@ class Capacity(Certified):
     @cached_property
     def spent(self) -> Array:
         """Each user's ``tr Q_k``. On a downlink that is the dual uplink's power, and not what is `sent`."""
-        return frozen(np.einsum("...nkaa->...k", self._blocks).real.copy())
+        return frozen(traces(self._blocks).copy())
 
     @cached_property
     def sent(self) -> Array:

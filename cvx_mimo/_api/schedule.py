@@ -17,6 +17,7 @@ from cvx_mimo._core.arrays import Array, frozen
 from cvx_mimo._core.duality import downlink_precoders
 from cvx_mimo._core.merge import slot_within_limits
 from cvx_mimo._core.problems import Problem
+from cvx_mimo._core.rate import traces
 from cvx_mimo._core.solutions import Sharing
 from cvx_mimo._memory import require_memory
 from cvx_mimo.stored import stored_as
@@ -88,7 +89,7 @@ class Schedule(Certified, Indexed):
     @cached_property
     def spent(self) -> Array:
         """Each user's ``tr Q_k``. On a downlink that is the dual uplink's power, and not what is `sent`."""
-        return frozen(np.einsum("...nkaa->...k", self._Q).real.copy())
+        return frozen(traces(self._Q).copy())
 
     @cached_property
     def sent(self) -> Array:

@@ -7,7 +7,6 @@ from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import cached_property, partial
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from cvx_mimo._api.answer import Certified, Indexed
@@ -20,6 +19,7 @@ from cvx_mimo._core.arrays import Array, frozen
 from cvx_mimo._core.channels import whitened
 from cvx_mimo._core.duality import uplink_filters
 from cvx_mimo._core.problems import Problem
+from cvx_mimo._core.rate import traces
 from cvx_mimo._core.solutions import Settings
 from cvx_mimo._inputs.problems import read_draws, read_settings
 from cvx_mimo._inputs.uplink import read_uplink
@@ -61,7 +61,7 @@ class Uplink(Certified, Indexed):
     @property
     def spent(self) -> Array:
         """Each user's power."""
-        return frozen(np.einsum("...nkaa->...k", self._Q).real.copy())
+        return frozen(traces(self._Q).copy())
 
     @property
     def covariances(self) -> Array | tuple[Array, ...]:

@@ -19,22 +19,14 @@ def refuse_conflicts(args: argparse.Namespace) -> None:
 
 
 def run(args: argparse.Namespace, entries: Entries) -> bool:
-    given = {
-        "antenna_power": arguments.one_or_each(args.antenna_power),
-        "weights": arguments.one_or_each(args.weights),
-        "tones": args.tones,
-        "verbose": args.verbose,
-    }
-    given |= entries.noise_of_one | arguments.limits(args)
+    weights = arguments.one_or_each(args.weights)
     with redirect_stdout(sys.stderr):
-        links = [solve_downlink(H, args.power, **given) for H in entries]
-    columns = entries.columns | output.columns_of(links, FIELDS)
-    rates = entries.shaped([link.rates for link in links], 1)
+        links = solve_downlink(entries.H, args.power, weights=weights, **entries.shared_arguments)
+    columns = entries.columns | output.columns_of([links], FIELDS)
     if args.weights:
-        columns = output.with_plain_sum(columns, rates)
+        columns = output.with_plain_sum(columns, links.rates)
     arrays = {}
     if output.holds_arrays(args):
-        prices = [link.prices[args.power is not None :] for link in links]
-        arrays = designs.downlink(entries, links, args.tones) | {"antenna_prices": entries.shaped(prices, 1)}
-    output.report(args, columns, output.formats(columns), arrays, rates)
+        arrays = designs.downlink(entries, [links], args.tones) | {"antenna_prices": links.prices[..., -entries.tx :]}
+    output.report(args, columns, output.formats(columns), arrays, links.rates)
     return bool(np.all(columns["status"] == "optimal"))

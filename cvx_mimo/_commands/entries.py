@@ -80,6 +80,13 @@ class Entries:
     def noise_of_one(self) -> dict[str, Any]:
         return self._noise(self._tones)
 
+    @property
+    def shared_arguments(self) -> dict[str, Any]:
+        """Those that `solve_downlink`, `fair_rates` and `min_power` take alike, for all the entries."""
+        args = self._args
+        given = {"antenna_power": arguments.one_or_each(args.antenna_power), "tones": args.tones}
+        return given | {"verbose": args.verbose, "workers": args.workers} | self.noise_of_all | arguments.limits(args)
+
     def problems(self) -> Problem:
         """All the entries, with their weights and no power."""
         weights = arguments.one_or_each(self._args.weights)

@@ -40,7 +40,7 @@ def run(args: argparse.Namespace) -> bool:
     power = args.power or sum(args.user_power or args.antenna_power or [0])
     arguments.warn_if_noise_was_forgotten(args, entries.H, power)
     is_batch = not (entries.is_ragged or args.tones or args.verbose or args.plot)
-    if entries.shape and (_wants_schedule(args) or args.antenna_power or not is_batch):
+    if entries.shape and not is_batch:
         read_draws(read_channels(entries.H, many=True), 0.0)  # refuses a bad entry by its index, before any work
     if _wants_schedule(args):
         return schedule.run(args, entries)

@@ -28,9 +28,9 @@ class Limits(NamedTuple):
     """On each user's ``tr Q``, ``(..., users)``."""
     is_uplink: bool = False
     """Whether Q is what is really sent, and not the dual of a downlink. Duality keeps only the total power."""
-    masks: Masks | None = None
     linear: Linear | None = None
     """On what is sent: by the base station, or else by the one user of an uplink."""
+    masks: Masks | None = None
 
     @property
     def most_power(self) -> float:

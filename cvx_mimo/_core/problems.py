@@ -60,7 +60,7 @@ class Problem(NamedTuple):
     @property
     def is_plain(self) -> bool:
         """Whether this is the sum rate under one budget."""
-        _, caps, _, masks, linear = self.limits
+        _, caps, _, linear, masks = self.limits
         return self.weights is None and caps is None and masks is None and linear is None
 
     @property

@@ -19,7 +19,7 @@ BYTES_PER_ENTRY = 128  # of S, while its SVD is taken
 
 def traces(Q: Array) -> Array:
     """Each user's power, over all tones."""
-    return np.einsum("nkaa->k", Q).real
+    return np.einsum("...nkaa->...k", Q).real
 
 
 def stacked(blocks: Array) -> Array:

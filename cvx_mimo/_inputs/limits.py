@@ -8,6 +8,7 @@ import numpy as np
 from cvx_mimo._core.arrays import Array, double, herm
 from cvx_mimo._core.linear import Linear
 from cvx_mimo._inputs.numbers import hermitian, numeric, one_each, scalar
+from cvx_mimo._inputs.problems import NO_POWER
 from cvx_mimo._memory import require_memory
 
 INDEPENDENT = 1e-7
@@ -30,7 +31,7 @@ def read_linear(tx: int, antenna_power: Any, limits: Any, floors: Any = (), *, h
         factors.append(F)
         amounts.append(b)
     if not (factors or has_total):
-        raise ValueError("give at least one of power, antenna_power and limits")
+        raise ValueError(NO_POWER)
 
     basis = unreached([F for F, b in zip(factors, amounts, strict=True) if b == 0], tx)
     places = [

@@ -17,6 +17,7 @@ from cvx_mimo._inputs.numbers import count, name_user, numeric, one_each, read_o
 from cvx_mimo._memory import require_memory
 
 BYTES_PER_PROBLEM = 200  # for the numbers and the words of its answer
+NO_POWER = "power may be None only when another limit, such as user_power or antenna_power, bounds it"
 
 
 def read_problem(channels: Channels, power: Any, weights: Any = None, user_power: Any = None) -> Problem:
@@ -48,16 +49,15 @@ def shaped_problem(
     elif linear is not None:
         power = math.inf
     else:
-        raise ValueError("power may be None only when user_power, or a limit on the base station, is given")
+        raise ValueError(NO_POWER)
     if many:
         others = {"user_power": caps, "weights": weights, "power": np.expand_dims(power, -1)}
         if shape := _leading_axes(channels.H.shape[:-4], others):
             power = np.broadcast_to(power, shape)
-    if caps is None:
-        return Problem(channels, Limits(power, linear=linear), weights)
-    return Problem(
-        channels, Limits(power, caps if caps.min(initial=math.inf) < math.inf else None, is_uplink=True), weights
-    )
+    is_uplink = caps is not None
+    if caps is not None and caps.min(initial=math.inf) == math.inf:
+        caps = None
+    return Problem(channels, Limits(power, caps, is_uplink, linear), weights)
 
 
 def at_power(problem: Problem, power: Any) -> Problem:

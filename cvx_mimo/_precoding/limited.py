@@ -86,20 +86,20 @@ class UnderLimits:
         """Among all users of these channels."""
         linear = self._linear
 
-        def solve_at(x: Array, near: Merged[Array] | None) -> Merged[Array]:
+        def solve_at(x: Array, near: Merged[Nulling] | None) -> Merged[Nulling]:
             T = linear.whitener(x)
-            value, by_rows, W = _nulling_at(first._replace(H=first.H @ T), linear.rows @ T)
-            return in_limits(linear, x, value, by_rows, T @ W)
+            value, by_rows, found = _nulling_at(first._replace(H=first.H @ T), linear.rows @ T)
+            return in_limits(linear, x, value, by_rows, found._replace(W=T @ found.W))
 
         W, value, proof = np.zeros_like(first.H.mT), 0.0, None
         for merged in islice(search(solve_at, self._first_shares, PROVEN_GAP / 10), MAX_SOLVES):
             proof = merged if proof is None or merged.value < proof.value else proof
-            fitted = linear.scaled_to_fit(merged.design)
+            fitted = linear.scaled_to_fit(merged.design.W)
             if (own := _value_without_interference(first, fitted)) > value:
                 W, value = fitted, own
         assert proof is not None
-        is_separable = is_nonzero(first.modes(is_greedy=False)[0], (1, 2, 3))
-        return _Best(Nulling(W, is_separable, is_proven=proof.value - value <= PROVEN_GAP * value), value, proof.x)
+        is_proven = proof.value - value <= PROVEN_GAP * value
+        return _Best(proof.design._replace(W=W, is_proven=is_proven), value, proof.x)
 
     def _regularised(self) -> Array:
         """The best on the way to a merge at which the design uses all limits alike."""
@@ -115,7 +115,7 @@ class UnderLimits:
         return best
 
 
-def _nulling_at(merged: UnderTotal, rows: Array) -> tuple[float, tuple[Array, Array], Array]:
+def _nulling_at(merged: UnderTotal, rows: Array) -> tuple[float, tuple[Array, Array], Nulling]:
     """The value of the best zero forcing, its derivatives in the shares of the `rows`, and its precoders.
 
     A user's rate is a log_det within the directions that the others do not hear: its own modes, and those of nobody.
@@ -134,7 +134,8 @@ def _nulling_at(merged: UnderTotal, rows: Array) -> tuple[float, tuple[Array, Ar
             slopes, bends = log_det_derivatives(shared + own @ herm(own), sent[None])
             gradient += weights[user] * slopes
             hessian += weights[user] * bends
-    return float(np.log1p(snr).sum(axis=(0, 1, 3)) @ weights), (gradient, hessian), W
+    value = float(np.log1p(snr).sum(axis=(0, 1, 3)) @ weights)
+    return value, (gradient, hessian), Nulling(W, is_nonzero(gains, (1, 2, 3)))
 
 
 def _value_without_interference(draw: UnderTotal, W: Array) -> float:

@@ -12,7 +12,7 @@ from cvx_mimo._precoding.small import MODE_TOL, product, row_spaces
 SEPARABLE = 1e-10
 """Less than this share of a user's channel outside the span of the others' is rounding error."""
 
-INDEPENDENT = 1e-5  # the least singular value at which one pseudo-inverse serves all users
+WELL_APART = 1e-5  # the least singular value at which one pseudo-inverse serves all users
 WORKING_COPIES = 8  # of the channels, that an SVD of them and the products around it hold
 
 
@@ -55,7 +55,7 @@ def _private_parts(H: Array) -> Array:
     """Each user's channel, projected onto the directions that no other user hears."""
     _, unit_rows = row_spaces(H, MODE_TOL)  # so that a weak user is nulled as exactly as a strong one
     left, spread, right = np.linalg.svd(stacked(unit_rows), full_matrices=False)
-    is_row, is_strong = is_nonzero(unit_rows, 3), spread > INDEPENDENT
+    is_row, is_strong = is_nonzero(unit_rows, 3), spread > WELL_APART
     is_easy = is_strong.sum(axis=1) == is_row.sum(axis=(1, 2))
     parts = np.zeros_like(H)
     if is_easy.any():  # independent rows: a user's columns of the pseudo-inverse span its own directions

@@ -10,7 +10,7 @@ from cvx_mimo._core.arrays import Array
 from cvx_mimo._core.certificate import Certificate, certify
 from cvx_mimo._core.monitor import MAX_ITERS, Clock, Monitor
 from cvx_mimo._core.problems import Problem
-from cvx_mimo._core.solutions import HISTORY, Sent, Settings, Solution
+from cvx_mimo._core.solutions import HISTORY, Sent, Settings, Solution, Status
 
 
 class Iterate(NamedTuple):
@@ -65,38 +65,27 @@ def _follow(
     problem: Problem, settings: Settings, method: Method, clock: Clock, record: "_Record | None", before: int
 ) -> Solution:
     """One method, after so many iterations of those `before` it."""
-    iteration, limit = -1, None
+    iteration = -1
+    status: Status | None = None
     try:
         for found in method.iterates(problem, settings):
             if found is not None:
                 iteration = iteration + 1 if found.iteration is None else found.iteration
                 last = found if record is None else record.noted(before + iteration, found)
-                if type(last) is Iterate:
-                    Q, _, proof, _, prices, sent = last
-                    value, upper_bound, marginal = proof or certify(problem, Q)
-                    if upper_bound - value <= settings.tol * value:
-                        return Solution(
-                            problem,
-                            Q,
-                            value,
-                            upper_bound,
-                            marginal,
-                            "optimal",
-                            before + iteration,
-                            method.name,
-                            None,
-                            prices,
-                            sent,
-                        )
-            limit = clock.limit_reached(before + iteration)
-            if limit is not None:
+                if type(last) is Iterate and (proof := last.proof or certify(problem, last.Q)).proves(settings.tol):
+                    status = "optimal"
+                    break
+            if status := clock.limit_reached(before + iteration):
                 break
-        Q, _, proof, _, prices, sent = _scored(problem, last)
+        if status != "optimal":
+            last, proof = _scored(problem, last)
+            status = "optimal" if proof.proves(settings.tol) else status or "stalled"
     except np.linalg.LinAlgError as error:
         raise FloatingPointError(f'the algorithm broke down numerically ({error}); use algorithm="cgp"') from None
-    assert proof is not None
-    status = "optimal" if proof.proves(settings.tol) else limit or "stalled"
-    return Solution(problem, Q, *proof, status, before + iteration, method.name, None, prices, sent)
+    assert type(last) is Iterate
+    value, bound, marginal = proof
+    steps = before + iteration
+    return Solution(problem, last.Q, value, bound, marginal, status, steps, method.name, None, last.prices, last.sent)
 
 
 def _handed_over(
@@ -116,9 +105,9 @@ def _handed_over(
     return stalled
 
 
-def _scored(problem: Problem, found: Iterate | Glimpse) -> Iterate:
+def _scored(problem: Problem, found: Iterate | Glimpse) -> tuple[Iterate, Certificate]:
     point = found.point() if isinstance(found, Glimpse) else found
-    return point if point.proof else point._replace(proof=certify(problem, point.Q))
+    return point, point.proof or certify(problem, point.Q)
 
 
 class _Record:
@@ -132,13 +121,12 @@ class _Record:
     def noted(self, iteration: int, found: Iterate | Glimpse) -> Iterate | Glimpse:
         """A glimpse stays one, so that keeping a record never changes where a method stops."""
         self._seconds += time.perf_counter() - self._resumed
-        point = _scored(self._problem, found)
-        assert point.proof is not None
-        value, upper_bound, _ = point.proof
+        point, proof = _scored(self._problem, found)
+        value, upper_bound, _ = proof
         self._rows[iteration] = value, upper_bound, self._seconds, point.trials
         self._monitor.show(iteration, value, upper_bound)
         self._resumed = time.perf_counter()
-        return found if isinstance(found, Glimpse) else point
+        return found if isinstance(found, Glimpse) else point._replace(proof=proof)
 
     def closed(self, solution: Solution) -> Solution:
         self._monitor.show_end(solution.status, solution.iterations)

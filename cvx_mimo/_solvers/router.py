@@ -40,7 +40,7 @@ JOINT_ENTRIES, JOINT_USERS = 50_000, 32
 
 def route(problem: Problem, settings: Settings, *, among_many: bool = False) -> Route:
     """Each method takes over if the one before it stalls. Many problems get the route of those that are not special."""
-    channels, (power, caps, is_uplink, masks, linear), weights = problem
+    channels, (power, caps, is_uplink, linear, masks), weights = problem
     if linear is not None:
         if is_uplink:
             return LIMITED_LINK

@@ -95,7 +95,7 @@ def test_an_open_gap_is_reported(options, statuses):
 @pytest.mark.parametrize(
     "arguments, message",
     [
-        ({}, "at least one of power"),
+        ({}, "power may be None only"),
         ({"power": -1}, "power must be"),
         ({"antenna_power": [1, 1]}, "antenna_power .* 5 antennas"),
         ({"antenna_power": [1, 1, -1, 1, 1]}, "antenna 2"),

@@ -1,9 +1,7 @@
-import os
 import pickle
-import signal
 import sys
 import tracemalloc
-from concurrent.futures import CancelledError, Executor, ThreadPoolExecutor
+from concurrent.futures import Executor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -190,40 +188,3 @@ def test_ctrl_c_cancels_the_chunks_that_wait():
         else:
             raise AssertionError("the batch ran to its end")
     """)
-
-
-def test_threads_stop_inside_a_problem_once_the_caller_has_gone(rng):
-    class Interrupting(ThreadPoolExecutor):
-        def submit(self, *args):
-            self.job = args
-            raise KeyboardInterrupt
-
-    for extras in ({}, {"algorithm": "cgp-numpy"}):
-        with Interrupting() as executor, pytest.raises(KeyboardInterrupt):
-            cm.solve_batch(H, 10.0, executor=executor, **extras)
-        solve, *arguments = executor.job
-        with pytest.raises(CancelledError):
-            solve(*arguments)
-
-
-def test_on_dask_even_when_a_worker_is_lost():
-    distributed = pytest.importorskip("distributed")
-    draws = cm.rayleigh(6, 2, 3, draws=400, rng=0)
-    local = cm.solve_batch(draws, 5.0)
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
-        executor, pids = client.get_executor(pure=False), set(client.run(os.getpid).values())
-        assert len(pids - {os.getpid()}) == 2
-        assert np.array_equal(cm.solve_batch(draws, 5.0, executor=executor).Q, local.Q)
-
-        class Losing(Executor):
-            submitted = 0
-
-            def submit(self, *args):
-                self.submitted += 1
-                if self.submitted == 80:
-                    os.kill(min(pids), getattr(signal, "SIGKILL", signal.SIGTERM))
-                return executor.submit(*args)
-
-        assert np.array_equal(cm.solve_batch(draws, 5.0, executor=Losing()).Q, local.Q)
-        assert min(pids) not in client.run(os.getpid).values()

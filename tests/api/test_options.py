@@ -1,8 +1,10 @@
 """Every cell of the manual's table of calls against options, and what leading axes promise."""
 
+import os
 import pickle
 import re
-from concurrent.futures import ProcessPoolExecutor
+import signal
+from concurrent.futures import CancelledError, Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
@@ -159,3 +161,43 @@ def test_draws_run_in_other_processes():
     with ProcessPoolExecutor(1, get_context("spawn")) as executor:
         for call in CALLS.values():
             assert call(DRAWS, executor=executor).rates == approx(call(DRAWS).rates)
+
+
+def test_threads_stop_inside_a_problem_once_the_caller_has_gone():
+    class Interrupting(ThreadPoolExecutor):
+        def submit(self, *args):
+            self.job = args
+            raise KeyboardInterrupt
+
+    batches = [partial(cm.solve_batch, power=10.0, algorithm=name) for name in ("cgp", "cgp-numpy")]
+    for call in [*batches, *CALLS.values()]:
+        with Interrupting() as executor, pytest.raises(KeyboardInterrupt):
+            call(DRAWS, executor=executor)
+        solve, *arguments = executor.job
+        with pytest.raises(CancelledError):
+            solve(*arguments)
+
+
+def test_on_dask_even_when_a_worker_is_lost():
+    distributed = pytest.importorskip("distributed")
+    draws = cm.rayleigh(6, 2, 3, draws=400, rng=0)
+    local = cm.solve_batch(draws, 5.0)
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        executor, pids = client.get_executor(pure=False), set(client.run(os.getpid).values())
+        assert len(pids - {os.getpid()}) == 2
+        assert np.array_equal(cm.solve_batch(draws, 5.0, executor=executor).Q, local.Q)
+        for call in CALLS.values():
+            assert call(DRAWS, executor=executor).rates == approx(call(DRAWS).rates)
+
+        class Losing(Executor):
+            submitted = 0
+
+            def submit(self, *args):
+                self.submitted += 1
+                if self.submitted == 80:
+                    os.kill(min(pids), getattr(signal, "SIGKILL", signal.SIGTERM))
+                return executor.submit(*args)
+
+        assert np.array_equal(cm.solve_batch(draws, 5.0, executor=Losing()).Q, local.Q)
+        assert min(pids) not in client.run(os.getpid).values()
