@@ -32,6 +32,17 @@ def triangle(A: Array) -> Array:
     return np.asarray(np.linalg.qr(A, mode="r"))
 
 
+def inverse_of_triangle(T: Array) -> Array:
+    """Of upper triangles. NumPy would factor each one again, so large ones go by halves."""
+    if T.shape[-1] <= 8:
+        return np.linalg.inv(T)
+    half, inverse = T.shape[-1] // 2, np.zeros(T.shape, T.dtype)
+    top = inverse[..., :half, :half] = inverse_of_triangle(T[..., :half, :half])
+    bottom = inverse[..., half:, half:] = inverse_of_triangle(T[..., half:, half:])
+    inverse[..., :half, half:] = -top @ (T[..., :half, half:] @ bottom)
+    return inverse
+
+
 def inner(A: Array, B: Array) -> float:
     """The Frobenius inner product."""
     return float(np.vdot(A, B).real)

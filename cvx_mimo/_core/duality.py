@@ -6,7 +6,7 @@ all problems take their j-th such user at once. No covariance ``I + ZᴴZ`` is f
 
 import numpy as np
 
-from cvx_mimo._core.arrays import Array, herm, is_nonzero, triangle
+from cvx_mimo._core.arrays import Array, herm, inverse_of_triangle, is_nonzero, triangle
 from cvx_mimo._core.rate import factor_identity_plus, joined_rows
 from cvx_mimo._core.streams import NEGLIGIBLE, stream_beams
 from cvx_mimo._memory import require_memory
@@ -30,7 +30,7 @@ def downlink_precoders(H: Array, Q: Array, order: Array) -> tuple[Array, Array]:
         if turn:
             before = rows, turns[turn - 1][1][np.searchsorted(turns[turn - 1][0], rows)]
             factor[rows] = triangle(np.concatenate([V[before] @ H[before], factor[rows]], axis=1))
-        whiteners.append(np.linalg.inv(factor[rows]) if turn else factor[rows])
+        whiteners.append(inverse_of_triangle(factor[rows]) if turn else factor[rows])
 
     W, rates = np.zeros((problems, users, tx, rx), V.dtype), np.zeros((problems, users))
     later = np.zeros((problems, 0, tx), V.dtype)

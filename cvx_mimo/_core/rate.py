@@ -54,12 +54,12 @@ def factor_identity_plus(rows: Array) -> tuple[Array, Array]:
     """A triangle T with ``Tᴴ T = I + rowsᴴ rows``, and the logarithms of its squared diagonal."""
     identity = np.broadcast_to(np.eye(rows.shape[-1]), (*rows.shape[:-2], rows.shape[-1], rows.shape[-1]))
     T = triangle(np.concatenate([rows, identity], axis=-2))
-    return T, np.log1p(pivot_excess(rows, T))
+    return T, np.log1p(pivot_excess(squared(rows).sum(axis=-2), T))
 
 
-def pivot_excess(rows: Array, T: Array) -> Array:
-    """``|T_ii|² − 1``. For a weak column that would cancel, so it is taken from the rest of the column's norm."""
-    energy, squares = squared(rows).sum(axis=-2), squared(T)
+def pivot_excess(energy: Array, T: Array) -> Array:
+    """``|T_ii|² − 1``. For a weak column that would cancel, so it is taken from the rest of the column's `energy`."""
+    squares = squared(T)
     from_norm = energy - np.triu(squares, 1).sum(axis=-2)
     return np.maximum(np.where(energy < 1, from_norm, np.einsum("...ii->...i", squares) - 1), 0)
 

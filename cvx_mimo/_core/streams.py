@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvx_mimo._core.arrays import Array, herm, is_nonzero, triangle
+from cvx_mimo._core.arrays import Array, herm, is_nonzero, squared, triangle
 from cvx_mimo._core.rate import factor_identity_plus, joined_rows, pivot_excess
 
 NEGLIGIBLE = 1e-15  # a share of a user's power that is only rounding error
@@ -64,7 +64,7 @@ class Streams(NamedTuple):
     def rates(self) -> Array:
         """``(problems, streams)``"""
         tx = self.Z.shape[-1]
-        sinrs = [pivot_excess(tall[:, :tx], triangle(tall)) for _, tall, _ in self.groups()]
+        sinrs = [pivot_excess(squared(tall[:, :tx]).sum(axis=1), triangle(tall)) for _, tall, _ in self.groups()]
         return np.log1p(np.concatenate(sinrs, axis=1))
 
     def groups(self) -> Iterator[tuple[slice, Array, Array | None]]:
@@ -95,12 +95,12 @@ class Corners:
         self._V = stream_beams(Q)
         self._Z = self._V @ H
 
-    def at(self, order: Array) -> Array:
+    def at(self, orders: Array) -> Array:
+        """For one order, or for each of ``(slots, users)``."""
         tones, users, rx, tx = self._Z.shape
-        in_order = Streams(self._V, order[:0], self._Z[:, order].reshape(tones, users * rx, tx)).rates()
-        rates = np.empty(users)
-        rates[order] = in_order.reshape(tones, users, rx).sum(axis=(0, 2))
-        return rates
+        in_order = Streams(self._V, orders[:0], self._Z[:, orders].reshape(-1, users * rx, tx)).rates()
+        rates = in_order.reshape(tones, *orders.shape, rx).sum(axis=(0, -1))
+        return np.take_along_axis(rates, np.argsort(orders), -1)
 
 
 def channel_gradient(H: Array, Q: Array, order: Array, weights: Array | None) -> Array:

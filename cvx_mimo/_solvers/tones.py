@@ -79,6 +79,8 @@ def rounds(problem: Problem, settings: Settings) -> Iterates:
         yield Iterate(like(H, found.Q), proof=current.proof)
 
         if previous is not None:
+            if tol == FINEST_TOL and current.gap > previous.gap / 2:  # only the tones' own errors are left
+                return
             _update_streams(streams, previous, current, (fewest, most))
         powers = _water_fill(current, streams, problem.power)
         Q = found.Q * np.divide(powers, current.powers, out=np.zeros(tones), where=on)[:, None, None, None]

@@ -11,7 +11,8 @@ from cvx_mimo._core.rate import Rate
 from cvx_mimo._core.solutions import Settings
 from cvx_mimo._solvers.driver import drive
 from cvx_mimo._solvers.interior_point import weighted
-from cvx_mimo._solvers.interior_point.newton import LogDets, coordinates, matrices
+from cvx_mimo._solvers.interior_point.log_dets import LogDets
+from cvx_mimo._solvers.interior_point.newton import coordinates, matrices
 from cvx_mimo._solvers.router import INTERIOR_POINT
 
 
@@ -36,8 +37,9 @@ def test_a_working_set_grows_until_nobody_outside_deserves_power(rng, monkeypatc
 
 
 @pytest.mark.parametrize("users, weights", [(9, None), (2, None), (20, np.linspace(2, 1, 20))])
-def test_the_newton_matrix_in_both_forms(rng, users, weights):
-    H, R, X = gaussian(rng, 2, users, 2, 3), gaussian(rng, 2, users, 2, 2), gaussian(rng, 2, users, 2, 2)
+@pytest.mark.parametrize("gain", [1, 30])  # on each side of the SNR at which S is no longer formed
+def test_the_newton_matrix_in_both_forms(rng, users, weights, gain):
+    H, R, X = gain * gaussian(rng, 2, users, 2, 3), gaussian(rng, 2, users, 2, 2), gaussian(rng, 2, users, 2, 2)
     levels, X = rng.uniform(0.5, 2, (2, users, 2)), X + dagger(X)
     sets, heights = np.ones((1, users), bool), np.ones(1)
     if weights is not None:
@@ -46,4 +48,4 @@ def test_the_newton_matrix_in_both_forms(rng, users, weights):
     assert heights @ log_dets.values == approx(rate.value)
     assert matrices(heights @ log_dets.gradients(), R) == approx(dagger(R) @ rate.gradient @ R)
     product = X + dagger(R) @ rate.curvature(R @ X @ dagger(R)) @ R
-    assert log_dets.newton_inverse(heights[None])(coordinates(product)[:, None])[:, 0] == approx(coordinates(X))
+    assert log_dets.newton_inverse(heights)(coordinates(product)[:, None])[:, 0] == approx(coordinates(X))

@@ -13,8 +13,9 @@ from cvx_mimo._core.rate import root
 from cvx_mimo._core.solutions import Sent, Settings
 from cvx_mimo._solvers import floors
 from cvx_mimo._solvers.driver import Glimpse, Iterate
-from cvx_mimo._solvers.interior_point.method import Point, first_point, points
+from cvx_mimo._solvers.interior_point.method import first_point, points
 from cvx_mimo._solvers.interior_point.part import for_all_users, require_room
+from cvx_mimo._solvers.interior_point.program import Point
 from cvx_mimo._solvers.interior_point.weighted import weighted_program
 from cvx_mimo._solvers.limited_downlink import scored
 
@@ -28,8 +29,8 @@ def iterates(problem: Problem, settings: Settings) -> Iterator[Iterate | Glimpse
     start = first_point(program, powers)
     yield Glimpse(0, partial(_scored, problem, users, start, with_room, 0))
     best = None
-    for step, (point, system) in enumerate(points(program, start), 1):
-        if point.gap > settings.tol * system.value and best is None:  # it cannot prove enough
+    for step, (point, reading) in enumerate(points(program, start), 1):
+        if point.gap > settings.tol * reading.value and best is None:  # it cannot prove enough
             yield Glimpse(step, partial(_scored, problem, users, point, with_room, step))
         else:
             found = _scored(problem, users, point, with_room, step)

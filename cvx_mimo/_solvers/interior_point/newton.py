@@ -1,24 +1,22 @@
-"""The log_dets at a point, and the inverse of their Newton matrix ``I + Hessian`` in scaled coordinates.
+"""The inverse of the log_dets' Newton matrix ``I + Hessian`` in scaled coordinates.
 
 A Hermitian X is stored as the real matrix ``Re X + Im X``, which has the same norm. Tones do not interact, so the
 matrix has a block for each.
 """
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import numpy as np
-import scipy.linalg
+from scipy.linalg.lapack import dpotrf, dpotrs
 
-from cvx_mimo._core.arrays import Array, herm, squared
+from cvx_mimo._core.arrays import Array, herm, inverse_of_triangle, squared
 from cvx_mimo._core.hermitian import pack
-from cvx_mimo._core.rate import factor_identity_plus, stacked
 
 Inverse: TypeAlias = Callable[[Array], Array]
 """Applies the inverse to real coordinates ``(tones, columns, unknowns)``."""
 
-SETS_AT_ONCE = 16  # nested sets in one product leave out the users that none of them holds
+LEAST_ROWS, ENTRIES_AT_ONCE = 12, 2**15  # of the products that make the Hessian: enough for BLAS, and within the cache
 BLOCK_OVERHEAD = 1e5  # what the calls of LAPACK on a small block cost, in operations for each of its rows
 RIDGE = 1e-15  # keeps a factorisation from failing on its own rounding errors
 
@@ -46,59 +44,42 @@ def work_for_step(shape: tuple[int, ...], sets: int, rows: int) -> tuple[float, 
     operations = (
         BLOCK_OVERHEAD * users * (rx + rows / 8) + forming + side**3 / 3 + 2 * rows * (side**2 + rows * unknowns)
     )
-    memory = 48 * side**2 + 64 * rows * unknowns + 48 * sets * users * rx * (tx + rx)
-    return tones * float(operations), tones * float(memory)
+    kept, passing = 8 * side**2 + 64 * rows * unknowns, 40 * side**2 + 48 * sets * (users * rx + tx) * (tx + rx)
+    return tones * float(operations), tones * float(kept + 16 * users * rx * tx) + passing
 
 
-class LogDets:
-    """``Σ_tones log det(I + Σ_(k in A) H_kᴴ Q_k H_k)`` for each set A of users, at ``Q = R Λ Rᴴ``.
+def newton_inverse(B: Array, sets: Array, heights: Array) -> Inverse:
+    """For the Hessian of ``−Σ height · log_det``. B is ``(tones, sets, users, rx, tx)``, whitened by each set."""
+    tones, _, users, rx, tx = B.shape
+    if _is_low_rank((tones, users, rx, tx), len(sets)):
+        return _low_rank_inverse(B[:, 0] * heights**0.25)
+    return _inverse_of_identity_plus(_lower_hessian(B, sets, heights))
 
-    Attributes:
-        by_tone: ``(tones, sets)``
-        values: One for each set.
-    """
 
-    def __init__(self, H: Array, sets: Array, R: Array, levels: Array) -> None:
-        tones, users, rx, tx = H.shape
-        self._sets, self._shape = sets, H.shape
-        rows = (herm(R) @ H).reshape(tones, 1, users * rx, tx) * np.repeat(sets, rx, axis=1)[..., None]
-        factors, log_pivots = factor_identity_plus(rows * np.sqrt(levels).reshape(tones, 1, -1, 1))
-        self.by_tone: Array = log_pivots.sum(axis=2)
-        self.values: Array = self.by_tone.sum(axis=0)
-        self._inverses = np.linalg.inv(factors)
-        self._whitened = (rows @ self._inverses).reshape(tones, len(sets), users, rx, tx)
+def joined(parts: Sequence[tuple[slice, Inverse]]) -> Inverse:
+    """From the inverse on each run of tones."""
+    return lambda x: np.concatenate([inverse(x[tones]) for tones, inverse in parts])
 
-    def gradients(self) -> Array:
-        """In X, as coordinates ``(tones, sets, unknowns)``."""
-        return coordinates(self._whitened @ herm(self._whitened))
 
-    def through_inverse(self, index: int, columns: Array) -> Array:
-        """``Rᴴ H S⁻¹ columns`` for one set, with zeros for the users outside it."""
-        return stacked(self._whitened[:, index]) @ (herm(self._inverses[:, index]) @ columns)
-
-    def newton_inverse(self, heights: Array) -> Inverse:
-        """For the Hessian of ``−Σ height · log_det``, with heights ``(tones or 1, sets)``."""
-        if _is_low_rank(self._shape, len(self._sets)):
-            return _low_rank_inverse(self._whitened[:, 0] * heights[..., None, None] ** 0.25)
-        return _inverse_of_identity_plus(self._hessian(heights))
-
-    def _hessian(self, heights: Array) -> Array:
-        """Its block for users j and k is ``X → Σ height · M X Mᴴ``, with ``M = B_j B_kᴴ``."""
-        tones, users, rx, tx = self._shape
-        products = np.zeros((tones, users, users, rx * rx, rx * rx), self._whitened.dtype)
-        for first in range(0, len(self._sets), SETS_AT_ONCE):
-            part = slice(first, first + SETS_AT_ONCE)
-            count = np.flatnonzero(self._sets[part].any(axis=0))[-1] + 1
-            B = self._whitened[:, part, :count] * heights[:, part, None, None, None] ** 0.25
-            B = B.reshape(tones, -1, count * rx, tx)
-            M = (B @ herm(B)).reshape(tones, -1, count, rx, count, rx)
-            if rx == 1:  # a product of matrices for each pair of users would be mostly overhead
-                products[:, :count, :count] += squared(M).sum(axis=1).swapaxes(2, 3)
-                continue
-            M = M.transpose(0, 2, 4, 3, 5, 1).reshape(tones, count, count, rx * rx, -1)
-            products[:, :count, :count] += M @ herm(M)
-        blocks = _in_coordinates(products, rx)
-        return blocks.swapaxes(2, 3).reshape(tones, users * rx * rx, -1)
+def _lower_hessian(B: Array, sets: Array, heights: Array) -> Array:
+    """Its block for users j and k is ``X → Σ height · M X Mᴴ``, with ``M = B_j B_kᴴ``. Only k ≤ j is formed."""
+    tones, _, users, rx, tx = B.shape
+    rows = B.reshape(tones, len(sets), users * rx, tx)
+    roots = np.sqrt(heights)[:, None, None]
+    hessian = np.zeros((tones, users, rx * rx, users, rx * rx))
+    step = max(LEAST_ROWS // rx, ENTRIES_AT_ONCE // (tones * len(sets) * users * rx * rx), 1)
+    for first in range(0, users, step):
+        last = min(first + step, users)
+        holding = slice(sets[:, first:last].any(axis=1).argmax(), None)
+        own = rows[:, holding, first * rx : last * rx].conj() * roots[holding]
+        M = own @ rows[:, holding, : last * rx].mT  # conjugated
+        if rx == 1:  # a product of matrices for each pair of users would be mostly overhead
+            hessian[:, first:last, 0, :last, 0] = squared(M).sum(axis=1)
+            continue
+        M = M.reshape(tones, -1, last - first, rx, last, rx).transpose(0, 2, 4, 3, 5, 1)
+        M = M.reshape(tones, last - first, last, rx * rx, -1)
+        hessian[:, first:last, :, :last] = _in_coordinates(M.conj() @ M.mT, rx).swapaxes(2, 3)
+    return hessian.reshape(tones, users * rx * rx, -1)
 
 
 def _is_low_rank(shape: tuple[int, ...], sets: int) -> bool:
@@ -114,14 +95,16 @@ def _in_coordinates(products: Array, side: int) -> Array:
 
 
 def _inverse_of_identity_plus(matrix: Array) -> Inverse:
+    """It reads only the lower triangles, and may overwrite them."""
     diagonal = np.einsum("nii->ni", matrix)
     diagonal += 1 + RIDGE * matrix.shape[-1] ** 0.5 * diagonal
-    factors = np.linalg.cholesky(matrix)
-    if len(factors) > factors.shape[-1]:  # many small blocks, for which a call each would cost more than the work
-        inverses = np.linalg.inv(factors)
-        return lambda x: x @ inverses.mT @ inverses
-    solve = partial(scipy.linalg.cho_solve, check_finite=False)
-    return lambda x: np.array([solve((L.T, False), part.T).T for L, part in zip(factors, x, strict=True)])
+    if len(matrix) > matrix.shape[-1]:  # many small blocks, for which a call each would cost more than the work
+        inverses = inverse_of_triangle(np.linalg.cholesky(matrix).mT)
+        return lambda x: x @ inverses @ inverses.mT
+    factors, failures = zip(*(dpotrf(block.T, overwrite_a=True, clean=False) for block in matrix), strict=True)
+    if any(failures):
+        raise np.linalg.LinAlgError("the Newton matrix is not definite")
+    return lambda x: np.array([dpotrs(factor, part.T)[0].T for factor, part in zip(factors, x, strict=True)])
 
 
 def _low_rank_inverse(B: Array) -> Inverse:

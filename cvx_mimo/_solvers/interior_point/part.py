@@ -43,8 +43,7 @@ class Part(NamedTuple):
         if has_budget := bool((caps >= 1).any() or caps.sum() > 1 + 1e-12):
             spenders, bounds = np.vstack([spenders, np.ones(count)]), np.append(bounds, 1.0)
         powers = np.broadcast_to(_central_powers(caps, tones * rx)[:, None], (tones, count, rx))
-        rows = spenders[None, :, :, None, None] * np.eye(rx)
-        return cls(H, rows, bounds, powers, np.flatnonzero(caps < 1), has_budget, linear)
+        return cls(H, spenders, bounds, powers, np.flatnonzero(caps < 1), has_budget, linear)
 
 
 def require_room(shape: tuple[int, ...], sets: int, linear: Linear | None, what: str) -> None:

@@ -15,7 +15,8 @@ from cvx_mimo._conic.scaled_pair import ScaledPair
 from cvx_mimo._core.arrays import Array, herm, squared
 from cvx_mimo._core.linear import Linear
 from cvx_mimo._core.rate import stacked
-from cvx_mimo._solvers.interior_point.newton import LogDets, coordinates
+from cvx_mimo._solvers.interior_point.log_dets import ENTRIES_AT_ONCE, LogDets
+from cvx_mimo._solvers.interior_point.newton import coordinates
 
 # In one step A may change by no more than these shares of itself, within which the log_dets are nearly linear in it.
 MOST_FALL, MOST_RISE = 0.8, 3.0
@@ -34,6 +35,12 @@ class Slopes(NamedTuple):
     of_sets: Array
     rows: Array
     hessian: Array
+
+    @classmethod
+    def of_all(cls, runs: list["Slopes"]) -> "Slopes":
+        """From those of each run of tones."""
+        of_sets, rows, hessians = zip(*runs, strict=True)
+        return cls(np.sum(of_sets, axis=0), np.concatenate(rows), np.sum(hessians, axis=0))
 
 
 def first_shares(linear: Linear) -> Array:
@@ -59,25 +66,27 @@ class Shares:
     def __init__(self, linear: Linear, H: Array, shares: Array) -> None:
         T = linear.whitener(shares)
         self._linear, self._rows, self.H = linear, linear.rows @ T, H @ T
-        self._rows_in_span = self._rows[None]
+        self._rows_in_span = np.broadcast_to(self._rows, (len(H), *self._rows.shape))
         if H.shape[3] > H.shape[1] * H.shape[2]:
             span, triangle = np.linalg.qr(herm(stacked(self.H)))
             self.H, self._rows_in_span = herm(triangle).reshape(*H.shape[:3], -1), self._rows @ span
 
-    def slopes(self, log_dets: LogDets, pair: ScaledPair, heights: Array) -> Slopes:
-        linear, (tones, users, rx, _), count = self._linear, self.H.shape, len(self._rows)
-        rows = herm(self._rows_in_span)
-        powered = pair.levels.reshape(tones, -1, 1) * (stacked(herm(pair.R) @ self.H) @ rows)
-        uses, pulls = np.zeros((len(heights), count)), np.zeros((tones, users, rx, rx, count), powered.dtype)
+    def slopes(self, tones: slice, log_dets: LogDets, heights: Array) -> Slopes:
+        linear, (_, users, rx, _), count = self._linear, self.H.shape, len(self._rows)
+        rows = herm(self._rows_in_span[tones])
+        powered = (log_dets.powered @ rows)[:, None]
+        uses = np.zeros((len(heights), count))
+        pulls = np.zeros((len(rows), users, rx, rx, count), powered.dtype)
         mean_used, squares = np.zeros((count, count), powered.dtype), np.zeros((count, count))
-        for index, height in enumerate(heights):
-            heard = log_dets.through_inverse(index, rows)
+        step = max(1, ENTRIES_AT_ONCE // (len(rows) * count * (count + users * rx * rx)))
+        for sets in (slice(first, first + step) for first in range(0, len(heights), step)):
+            heard = log_dets.through_inverses(sets, rows)
             used = herm(heard) @ powered  # rows · (I − S⁻¹) · rowsᴴ, which this way does not cancel at a low SNR
-            uses[index] = np.einsum("nii->i", used).real
-            mean_used += height * used.sum(axis=0)
-            squares += height * squared(used).sum(axis=0)
-            heard = heard.reshape(tones, users, rx, count)
-            pulls += height * heard[:, :, :, None] * heard.conj()[:, :, None]
+            uses[sets] = np.einsum("nsii->si", used).real
+            mean_used += np.tensordot(heights[sets], used.sum(axis=0), 1)
+            squares += np.tensordot(heights[sets], squared(used).sum(axis=0), 1)
+            heard = heard.reshape(*heard.shape[:2], users, rx, count)
+            pulls += np.einsum("nskai,nskbi->nkabi", heard * heights[sets, None, None, None], heard.conj())
         bends = 2 * (self._rows @ herm(self._rows) * mean_used.conj()).real - squares
         return Slopes(
             of_sets=-linear.signs * linear.summed(uses),

@@ -17,9 +17,10 @@ from cvx_mimo._core.rate import Rate, traces
 from cvx_mimo._core.solutions import Settings
 from cvx_mimo._memory import capacity
 from cvx_mimo._solvers.driver import Iterate, Iterates
-from cvx_mimo._solvers.interior_point.method import Program, points
+from cvx_mimo._solvers.interior_point.method import points
 from cvx_mimo._solvers.interior_point.newton import work_for_step
 from cvx_mimo._solvers.interior_point.part import Part, for_all_users
+from cvx_mimo._solvers.interior_point.program import Program
 
 NAME = "interior-point"
 USUAL_STEPS = 15
@@ -48,13 +49,13 @@ def iterates(problem: Problem, settings: Settings) -> Iterates:
         if _step_operations(problem, users) > 2 * DEAREST_STEP:
             return
         has_everyone = len(users) == np.count_nonzero(problem.useful)
-        for point, system in points(*weighted_program(problem, users)):
-            if point.gap < 10 * max(settings.tol, 1e-8) * system.value:  # until then, it cannot prove enough
+        for point, reading in points(*weighted_program(problem, users)):
+            if point.gap < 10 * max(settings.tol, 1e-8) * reading.value:  # until then, it cannot prove enough
                 Q, candidate = _scored(problem, users, point.pair.S, settings.tol)
                 if candidate.upper_bound - candidate.value < proof.upper_bound - proof.value:
                     best, proof = Q, candidate
             yield Iterate(best, proof=proof)
-            if not has_everyone and point.gap < 0.01 * settings.tol * system.value:
+            if not has_everyone and point.gap < 0.01 * settings.tol * reading.value:
                 break
         if has_everyone:
             return
@@ -92,7 +93,7 @@ def weighted_program(problem: Problem, users: Array) -> tuple[Program, Array]:
     weights = np.ones(len(users)) if problem.weights is None else problem.weights[users] / problem.weights[users[0]]
     levels = np.unique(weights)[::-1]
     heights = -np.diff(levels, append=0)
-    return Program(part.H, weights >= levels[:, None], heights[None], part.rows, part.bounds, part.linear), part.powers
+    return Program(part.H, weights >= levels[:, None], heights, part.rows, part.bounds, part.linear), part.powers
 
 
 def _scored(problem: Problem, users: Array, part: Array, tol: float) -> tuple[Array, Certificate]:

@@ -12,12 +12,14 @@ from cvx_mimo._core.merge import Merge, slot_within_limits
 from cvx_mimo._core.monitor import Monitor
 from cvx_mimo._core.problems import Problem
 from cvx_mimo._core.projection import equal_powers, scaled_into_limits
+from cvx_mimo._core.rate import traces
 from cvx_mimo._core.solutions import Settings, Sharing, Solution, Status
 from cvx_mimo._core.streams import Corners
 from cvx_mimo._solvers.interior_point import part
 from cvx_mimo._solvers.interior_point.shares import first_shares
 from cvx_mimo._solvers.router import solve_under
 from cvx_mimo._solvers.sharing.mixture import Mixture, nearest_mixture
+from cvx_mimo._solvers.sharing.powers import order_by_own_prices, rebalanced
 from cvx_mimo._solvers.sharing.relaxation import Relaxed, nested_sets, relaxations
 
 NAME = "nested-sets"
@@ -28,10 +30,11 @@ COARSEST_LOOK = 1e-5  # the largest error at which a relaxation's prices show th
 FEW_USERS = 5  # past these, that error shrinks with the square of their number
 IDLE_ROUNDS, IDLE_FALL = 3, 1e-5  # after so many rounds in which the bound falls by less, old sets are kept
 FAINT = 0.01  # nats a tone, for all users together
-WARM_ERROR = 1e-2  # a new order starts from the last one's point at this error, which is still well inside
+SORTING_ERROR = 3e-2  # at which the beams are good enough to guess the order from
+# A new order starts from an earlier point, whose error is at least these. They were tuned by trial.
+WARM_ERROR, AFTER_SORTING, FOR_VIOLATION, FURTHEST_BACK = 1e-3, 0.1, 0.05, 0.5
 CLEARLY = 5.0  # a violation of this many times the error, and this share of the shortfall, is the order's fault
 LOOSE = 1e-3  # of a rate: a limit with more slack does not bind, however the prices beside it compare
-MAX_TRIMS = 8
 PROOF_ITERATIONS = 200
 
 
@@ -68,14 +71,13 @@ def solve_with_relaxation(
         return idle(problem), None
     own, own_mean = problem.among(counted), mean._replace(weights=mean.weights[counted])
     require_room(own)
-    if order is None:
-        order = np.argsort(squared(problem.H).sum(axis=(0, 2, 3)), kind="stable")
-    search = _Search(own, own_mean, settings, counted.searchsorted(order[np.isin(order, counted)]))
+    own_order = None if order is None else counted.searchsorted(order[np.isin(order, counted)])
+    search = _Search(own, own_mean, settings, own_order)
     status = search.run()
 
     (own_Q, mixture, value, *_, merge), (upper_bound, own_proof) = search.best, search.bound
     Q, proof_Q = np.zeros((2, *problem.zeros().shape), own_Q.dtype)
-    rates, prices = np.zeros((2, len(order)))
+    rates, prices = np.zeros((2, len(mean.weights)))
     Q[:, counted], rates[counted] = own_Q, mixture.rates
     proof_Q[:, counted], prices[counted] = own_proof.Q, own_proof.problem.weights
     proof = own_proof._replace(problem=problem._replace(weights=prices), Q=proof_Q)
@@ -110,10 +112,12 @@ class _Search:
     best: Attempt
     bound: tuple[float, Solution]
 
-    def __init__(self, problem: Problem, mean: Mean, settings: Settings, order: Array) -> None:
-        self._problem, self._mean, self._settings, self._order = problem, mean, settings, order
+    def __init__(self, problem: Problem, mean: Mean, settings: Settings, order: Array | None) -> None:
+        self._problem, self._mean, self._settings = problem, mean, settings
+        self._needs_sorting = order is None
+        self._order = np.argsort(squared(problem.H).sum(axis=(0, 2, 3)), kind="stable") if order is None else order
         self._monitor = Monitor(settings, f"{NAME}, nats", MAX_STEPS, columns=("value", "relaxation"))
-        self._warm_start: Relaxed | None = None
+        self._path: list[Relaxed] = []  # its errors fall, and the next relaxation starts from its end
         self.steps = 0
 
     def run(self) -> Status:
@@ -140,17 +144,22 @@ class _Search:
         order, ceiling, idle_rounds = self._order, np.inf, 0
         sets = nested_sets(order)
         while self._problem.spendable and not self._monitor.limit_reached(self.steps):
-            was_warm = self._warm_start is not None
+            was_warm = bool(self._path)
             last = yield from self._follow(sets, order, self._first_look(idle_rounds))
             if last is None or last.relaxed is None:
                 if not was_warm:
                     return
-                self._warm_start = None  # that may have been the trouble
+                self._path.clear()  # that may have been the trouble
                 continue
             relaxed_value, chain = self._mean.of(last.relaxed.rates), nested_sets(last.order)
             idle_rounds += relaxed_value > ceiling * (1 - IDLE_FALL)
             is_faint = last.relaxed.rates.sum() < FAINT * len(self._problem.H)
-            sets = np.vstack([chain, _kept_sets(sets, chain)]) if idle_rounds >= IDLE_ROUNDS or is_faint else chain
+            sets = (
+                np.vstack([chain, _kept_sets(last.relaxed.sets, chain)])
+                if idle_rounds >= IDLE_ROUNDS or is_faint
+                else chain
+            )
+            self._back_up(min(FOR_VIOLATION * last.violation, FURTHEST_BACK))
             order, ceiling = last.order, min(ceiling, relaxed_value)
 
     def _first_look(self, idle_rounds: int) -> float:
@@ -164,12 +173,18 @@ class _Search:
 
     def _follow(self, sets: Array, order: Array, look: float) -> Generator[tuple[Attempt, bool], None, Attempt | None]:
         """Solves one relaxation. Returns the attempt that shows its order to be wrong, if there is one."""
-        tol = self._settings.tol
-        for relaxed in relaxations(self._problem, self._mean, sets, order, self._warm_start):
+        tol, near = self._settings.tol, self._path[-1] if self._path else None
+        for relaxed in relaxations(self._problem, self._mean, sets, order, near):
             self.steps += 1
-            if relaxed.error > WARM_ERROR:
-                self._warm_start = relaxed
             must_stop = self._monitor.limit_reached(self.steps)
+            if relaxed.error > WARM_ERROR:
+                self._back_up(relaxed.error)
+                self._path.append(relaxed)
+            if self._needs_sorting and relaxed.error < SORTING_ERROR and not must_stop:
+                self._needs_sorting, better = False, self._sorted_at(relaxed)
+                if not np.array_equal(better, order):
+                    self._back_up(AFTER_SORTING)
+                    return (yield from self._follow(nested_sets(better), better, look))
             if relaxed.error > look and not must_stop:
                 continue
             attempt, relaxed_value = self._attempt(relaxed), self._mean.of(relaxed.rates)
@@ -185,6 +200,15 @@ class _Search:
                 break
             look = relaxed.error / 10
         return None
+
+    def _back_up(self, error: float) -> None:
+        """The more a new order changes, the further inside its start must be."""
+        self._path = [relaxed for relaxed in self._path if relaxed.error > error]
+
+    def _sorted_at(self, relaxed: Relaxed) -> Array:
+        problem = self._merged(relaxed.merge)
+        Q = relaxed.covariances(problem)
+        return order_by_own_prices(problem.H, Q, relaxed.order, relaxed.rates, relaxed.power_prices * traces(Q))
 
     def _attempt(self, relaxed: Relaxed) -> Attempt:
         merge, wanted, prices = relaxed.merge, relaxed.rates, relaxed.prices
@@ -202,25 +226,18 @@ class _Search:
         mixture, lacks = nearest_mixture(corners, wanted, order, groups, tol)
         next_order = np.lexsort((np.argsort(order), -lacks, groups))
         violation = float(np.max(np.cumsum((wanted - corners.at(next_order))[next_order]) / wanted[next_order]))
-        Q, mixture = self._rebalanced(problem, Q, mixture, wanted, tol)
-        return Attempt(Q, mixture, self._mean.of(mixture.rates), prices, next_order, violation, relaxed, merge)
+        attempt = Attempt(Q, mixture, self._mean.of(mixture.rates), prices, next_order, violation, relaxed, merge)
+        if attempt.value >= (1 - tol) * self._mean.of(wanted):
+            return attempt
+        return _better(attempt, self._rebalanced(attempt, wanted))
 
-    def _rebalanced(
-        self, problem: Problem, Q: Array, mixture: Mixture, wanted: Array, tol: float
-    ) -> tuple[Array, Mixture]:
-        """Scales each user's power towards its rate, as long as that halves the shortfall.
-
-        It mends what the relaxation resolves last: users that cost next to nothing, or that hardly hear each other.
-        """
-        goal, shortfall = self._mean.of(wanted), np.inf
-        while mixture.rates.all():
-            before, shortfall = shortfall, 1 - self._mean.of(mixture.rates) / goal
-            if not tol < shortfall < before / 2:
-                break
-            trial_Q, trial = _towards(wanted, problem, Q, mixture)
-            if self._mean.of(trial.rates) > self._mean.of(mixture.rates):
-                Q, mixture = trial_Q, trial
-        return Q, mixture
+    def _rebalanced(self, attempt: Attempt, wanted: Array) -> Attempt:
+        """Mends what a relaxation resolves last: users that cost next to nothing, or that are nearly alike."""
+        problem = self._merged(attempt.merge)
+        Q = rebalanced(problem.H, attempt.Q, attempt.mixture, wanted, self._settings.tol)
+        Q = scaled_into_limits(Q, problem.power, problem.caps)
+        mixture = attempt.mixture.at(Corners(problem.H, Q))
+        return attempt._replace(Q=Q, mixture=mixture, value=self._mean.of(mixture.rates))
 
     def _at_equal_powers(self) -> Attempt:
         limits, merge = self._problem.limits, None
@@ -243,14 +260,10 @@ class _Search:
         """
         if attempt.merge is None or not self._problem.power:
             return attempt
-        best, goal = self._scaled_to_fit(attempt), attempt.value * (1 - self._settings.tol / 4)
-        for _ in range(MAX_TRIMS):
-            if best.value >= goal or attempt.relaxed is None or not attempt.mixture.rates.all():
-                break
-            Q, mixture = _towards(attempt.relaxed.rates, self._merged(attempt.merge), attempt.Q, attempt.mixture)
-            attempt = attempt._replace(Q=Q, mixture=mixture)
-            best = _better(best, self._scaled_to_fit(attempt))
-        return best
+        fitted = self._scaled_to_fit(attempt)
+        if attempt.relaxed is None or fitted.value >= attempt.value * (1 - self._settings.tol / 4):
+            return fitted
+        return _better(fitted, self._scaled_to_fit(self._rebalanced(attempt, attempt.relaxed.rates)))
 
     def _scaled_to_fit(self, attempt: Attempt) -> Attempt:
         assert attempt.merge is not None
@@ -265,14 +278,6 @@ class _Search:
         settings = self._monitor.left_of(Settings(tol=tol, max_iters=PROOF_ITERATIONS, start=attempt.Q))
         (proof,) = solve_under(attempt.merge, [self._problem._replace(weights=attempt.prices)], settings)
         return self._mean.most_for(attempt.prices, proof.upper_bound), proof
-
-
-def _towards(wanted: Array, problem: Problem, Q: Array, mixture: Mixture) -> tuple[Array, Mixture]:
-    """Scales each user's power by what would give a single stream the wanted rate."""
-    lacks = np.minimum(wanted - mixture.rates, 1)
-    factors = np.maximum(1 + np.expm1(lacks) / -np.expm1(-mixture.rates), 0)
-    Q = scaled_into_limits(Q * factors[:, None, None], problem.power, problem.caps)
-    return Q, mixture.at(Corners(problem.H, Q))
 
 
 def _better(known: Attempt | None, attempt: Attempt) -> Attempt:

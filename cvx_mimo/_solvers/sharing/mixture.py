@@ -24,7 +24,7 @@ class Mixture(NamedTuple):
 
     def at(self, corners: Corners) -> "Mixture":
         """The same slots with another Q."""
-        return self._replace(rates=self.shares @ np.array([corners.at(order) for order in self.orders]))
+        return self._replace(rates=self.shares @ corners.at(self.orders))
 
 
 def nearest_mixture(corners: Corners, wanted: Array, order: Array, groups: Array, tol: float) -> tuple[Mixture, Array]:

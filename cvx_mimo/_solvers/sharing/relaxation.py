@@ -10,8 +10,9 @@ from cvx_mimo._core.arrays import Array
 from cvx_mimo._core.fairness import Mean
 from cvx_mimo._core.merge import Merge
 from cvx_mimo._core.problems import Problem
-from cvx_mimo._solvers.interior_point.method import TO_BOUNDARY, Demands, NewtonSystem, Point, Program, points
+from cvx_mimo._solvers.interior_point.method import TO_BOUNDARY, Reading, points
 from cvx_mimo._solvers.interior_point.part import Part, for_all_users
+from cvx_mimo._solvers.interior_point.program import Demands, Point, Program
 
 FULL_STEP = 1 - TO_BOUNDARY  # what a step leaves of the imbalance, which is known only at the point before
 
@@ -24,13 +25,13 @@ class Relaxed(NamedTuple):
     order: Array
     rates: Array
     point: Point
-    system: NewtonSystem
+    reading: Reading
     part: Part
 
     @property
     def error(self) -> float:
         """Roughly how far the mean of `rates` is from that optimum, relatively."""
-        return max(self.point.gap, FULL_STEP * self.system.imbalance)
+        return max(self.point.gap, FULL_STEP * self.reading.imbalance)
 
     @property
     def merge(self) -> Merge | None:
@@ -46,6 +47,11 @@ class Relaxed(NamedTuple):
     def prices(self) -> Array:
         """Each user's is the sum of the multipliers of the sets that hold it."""
         return np.asarray(self.point.multipliers[-len(self.sets) :] @ self.sets)
+
+    @property
+    def power_prices(self) -> Array:
+        """What a unit of each user's power costs in the budget and its cap, up to a common factor."""
+        return np.asarray(self.point.multipliers[: len(self.part.rows)] @ self.part.rows)[np.argsort(self.order)]
 
     def in_order(self, order: Array) -> Point:
         """The point, for a relaxation with the users in another order. The n-th set takes over from the n-th."""
@@ -68,7 +74,7 @@ class Relaxed(NamedTuple):
         normal = multipliers @ rises  # the method maximises a logarithm, whose own curvature is along this
         if has_total:  # more power also gives its own row more room
             rises[1, users] = multipliers[0] / self.problem.spendable
-        return np.asarray(rises.T @ self.system.sensitivity() @ rises - np.outer(normal, normal))
+        return np.asarray(rises.T @ self.reading.solve_rows(rises) - np.outer(normal, normal))
 
 
 def nested_sets(order: Array) -> Array:
@@ -82,8 +88,8 @@ def relaxations(problem: Problem, mean: Mean, sets: Array, order: Array, near: R
     is_max_min = mean.alpha == np.inf
     # For max-min the only unknown is the common level.
     demands = Demands(loads @ mean.weights[:, None], Mean(1.0, np.ones(1))) if is_max_min else Demands(loads, mean)
-    program = Program(part.H, sets[:, order], np.zeros((1, len(sets))), part.rows, part.bounds, part.linear, demands)
+    program = Program(part.H, sets[:, order], np.zeros(len(sets)), part.rows, part.bounds, part.linear, demands)
     is_warm = near is not None and len(near.sets) == len(sets)
-    for point, system in points(program, near.in_order(order) if near and is_warm else part.powers):
+    for point, reading in points(program, near.in_order(order) if near and is_warm else part.powers):
         rates = point.y * mean.weights if is_max_min else point.y
-        yield Relaxed(problem, sets, order, rates, point, system, part)
+        yield Relaxed(problem, sets, order, rates, point, reading, part)

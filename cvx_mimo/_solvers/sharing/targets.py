@@ -54,7 +54,8 @@ def solve(problem: Problem, targets: Array, settings: Settings) -> Sharing:
             tol = wanted if rise >= settings.tol / 4 else max(min(wanted, tol / 100), FINEST_TOL)
             trial = at_power(problem, least * (1 + settings.tol / 2))
             inner = monitor.left_of(Settings(tol=tol))
-            found = fairest.solve(trial, Mean(np.inf, targets), inner, found.orders[found.shares.argmax()])
+            order = found.orders[found.shares.argmax()] if steps else None
+            found = fairest.solve(trial, Mean(np.inf, targets), inner, order)
             steps += 1
             monitor.show(steps, trial.power, found.value)
     monitor.show_end(status, steps)
