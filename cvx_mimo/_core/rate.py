@@ -2,7 +2,7 @@
 
 With the distinct weights of the users that have power as levels w_1 > w_2 > …, the rate is
 ``Σ_l (w_l − w_(l+1)) log det S_l``, where ``S_l = I + Σ H_kᴴ Q_k H_k`` over the users that weigh w_l or
-more. No S is ever formed: at high SNR that would lose the identity. Arrays are ``(tones, users, ...)``.
+more. At a high SNR, forming S would lose the identity. Arrays are ``(tones, users, ...)``.
 """
 
 from functools import cached_property
@@ -15,6 +15,7 @@ from cvx_mimo._core.arrays import Array, herm, squared, triangle
 from cvx_mimo._memory import require_memory
 
 BYTES_PER_ENTRY = 128  # of S, while its SVD is taken
+MODERATE_SNR = 1e4  # up to this trace, forming S costs a log_det less than 1e-13 of itself
 
 
 def traces(Q: Array) -> Array:
@@ -55,6 +56,17 @@ def factor_identity_plus(rows: Array) -> tuple[Array, Array]:
     identity = np.broadcast_to(np.eye(rows.shape[-1]), (*rows.shape[:-2], rows.shape[-1], rows.shape[-1]))
     T = triangle(np.concatenate([rows, identity], axis=-2))
     return T, np.log1p(pivot_excess(squared(rows).sum(axis=-2), T))
+
+
+def is_moderate(rows: Array) -> bool:
+    """Whether `factor_formed` may take the Gram matrix of these rows, or of some of them."""
+    return bool(squared(rows).sum(axis=(-2, -1)).max() <= MODERATE_SNR)
+
+
+def factor_formed(gram: Array) -> tuple[Array, Array]:
+    """As `factor_identity_plus`, but from ``rowsᴴ rows``. That is far quicker, where many sums share their terms."""
+    T = np.linalg.cholesky(gram + np.eye(gram.shape[-1]), upper=True)
+    return T, np.log1p(pivot_excess(np.einsum("...ii->...i", gram).real, T))
 
 
 def pivot_excess(energy: Array, T: Array) -> Array:

@@ -88,21 +88,6 @@ def uplink_rates(H: Array, Q: Array, order: Array) -> Array:
     return streams.by_user(streams.rates()).sum(axis=2)
 
 
-class Corners:
-    """The rates of one Q in any order, summed over the tones. They are the corners of all that it can attain."""
-
-    def __init__(self, H: Array, Q: Array) -> None:
-        self._V = stream_beams(Q)
-        self._Z = self._V @ H
-
-    def at(self, orders: Array) -> Array:
-        """For one order, or for each of ``(slots, users)``."""
-        tones, users, rx, tx = self._Z.shape
-        in_order = Streams(self._V, orders[:0], self._Z[:, orders].reshape(-1, users * rx, tx)).rates()
-        rates = in_order.reshape(tones, *orders.shape, rx).sum(axis=(0, -1))
-        return np.take_along_axis(rates, np.argsort(orders), -1)
-
-
 def channel_gradient(H: Array, Q: Array, order: Array, weights: Array | None) -> Array:
     """The gradient of the weighted rate in H. In the streams' channels it is ``2 L⁻ᴴ diag(w) L⁻¹ Z``."""
     streams, (problems, users, rx, tx) = Streams.of(H, Q, order), H.shape

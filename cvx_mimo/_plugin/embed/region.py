@@ -11,6 +11,7 @@ import numpy as np
 from cvx_mimo._conic.product import Sparse
 from cvx_mimo._core.arrays import Array, squared
 from cvx_mimo._core.certificate import certify, steepest_slopes
+from cvx_mimo._core.corners import Corners
 from cvx_mimo._core.duality import received_rates
 from cvx_mimo._core.fairness import Mean
 from cvx_mimo._core.merge import Merge
@@ -18,7 +19,6 @@ from cvx_mimo._core.monitor import Clock
 from cvx_mimo._core.problems import Problem
 from cvx_mimo._core.rate import Rate
 from cvx_mimo._core.solutions import Settings, Sharing, Solution
-from cvx_mimo._core.streams import Corners
 from cvx_mimo._inputs.limits import INDEPENDENT, unreached
 from cvx_mimo._inputs.problems import at_power
 from cvx_mimo._plugin.embed.cuts import LADDER, NEAR_CEILING, SHORT_LADDER, Cuts, power_range
@@ -30,6 +30,7 @@ from cvx_mimo._solvers.sharing.relaxation import Relaxed
 
 SCHEDULE_TOL = 1e-6
 SCHEDULE_TOL_FACTOR = 10  # a schedule's gap enters the answer once, and so may be wider than a cut's
+
 COARSEST_TOL = 1e-5  # of a schedule, while the master is still far from the boundary
 NEW_POWER = 1.5  # a power that has changed by this factor gets its own cuts for the single users and their sum
 FAR_OFF = 0.1  # relatively, for a power
@@ -101,7 +102,7 @@ class Region:
         sharing, relaxed = self._along(wanted)
         self._boundary, self._curvature = np.append(sharing.rates, self._power), np.zeros_like(self._curvature)
         if relaxed is not None:
-            self._order, self._merge = sharing.orders[sharing.shares.argmax()], sharing.proof.merge
+            self._merge = sharing.proof.merge
             counted = np.flatnonzero(np.append(wanted, 1))
             self._curvature[np.ix_(counted, counted)] = _without_kinks(relaxed.curvature(), self._boundary[counted])
             self._add_corners(sharing)
@@ -144,6 +145,7 @@ class Region:
             tol = max(min(self._miss**2, COARSEST_TOL), finest)
             settings = self._clock.left_of(Settings(tol=tol))
             found = fairest.solve_with_relaxation(self._at(self._power), Mean(np.inf, rates), settings, self._order)
+            self._order = found[0].orders[found[0].shares.argmax()]
             self._miss = min(abs(1 - found[0].value), 1)
             if tol == finest or self._miss > 10 * tol or found[0].status != "optimal":
                 return found
@@ -165,7 +167,7 @@ class Region:
 
     def _add_corners(self, sharing: Sharing) -> None:
         if sharing.merge is None:
-            corners = Corners(self._problem.H, sharing.Q)
+            corners = Corners.of(self._problem.H, sharing.Q)
             self._attained += [np.append(corners.at(order), self._power) for order in sharing.orders]
         else:  # the corners keep only the merged limit
             self._attained.append(np.append(sharing.rates, self._power))
@@ -181,7 +183,7 @@ class Region:
 def _rates_of(solution: Solution) -> Array:
     H, order = solution.problem.H, solution.problem.default_order
     if solution.sent is None:
-        return Corners(H, solution.Q).at(order)
+        return Corners.of(H, solution.Q).at(order)
     return received_rates(H, solution.sent.precoders, order).sum(axis=0)
 
 

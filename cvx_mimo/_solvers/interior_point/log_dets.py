@@ -5,12 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from cvx_mimo._conic.scaled_pair import ScaledPair
-from cvx_mimo._core.arrays import Array, herm, inverse_of_triangle, squared
-from cvx_mimo._core.rate import factor_identity_plus, pivot_excess, stacked
+from cvx_mimo._core.arrays import Array, herm, inverse_of_triangle
+from cvx_mimo._core.rate import factor_formed, factor_identity_plus, is_moderate, stacked
 from cvx_mimo._solvers.interior_point.newton import Inverse, coordinates, newton_inverse
 
 ENTRIES_AT_ONCE = 2**16  # of the whitened channels, which hold a copy of H for each set
-MODERATE_SNR = 1e4  # up to this trace, forming S costs a log_det less than 1e-13 of itself
 
 
 class LogDets:
@@ -54,10 +53,9 @@ def by_tones(H: Array, sets: Array, pair: ScaledPair) -> Iterator[tuple[slice, L
 
 
 def _factors(Z: Array, sets: Array) -> tuple[Array, Array]:
-    """As `factor_identity_plus` gives them for each set's rows of Z. Forming S is quicker, where that is safe."""
+    """As `factor_identity_plus` gives them for each set's rows of Z."""
     tones, users, rx, tx = Z.shape
-    if squared(Z).sum(axis=(1, 2, 3)).max() > MODERATE_SNR:
+    if not is_moderate(stacked(Z)):
         return factor_identity_plus(stacked(Z)[:, None] * np.repeat(sets, rx, axis=1)[..., None])
-    grams = (sets @ (herm(Z) @ Z).reshape(tones, users, -1).view(float)).view(Z.dtype).reshape(tones, -1, tx, tx)
-    T = np.linalg.cholesky(grams + np.eye(tx), upper=True)
-    return T, np.log1p(pivot_excess(np.einsum("...ii->...i", grams).real, T))
+    grams = sets @ (herm(Z) @ Z).reshape(tones, users, -1).view(float)
+    return factor_formed(grams.view(Z.dtype).reshape(tones, -1, tx, tx))

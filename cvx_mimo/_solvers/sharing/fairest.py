@@ -7,6 +7,7 @@ import numpy as np
 
 from cvx_mimo._core.arrays import Array, squared
 from cvx_mimo._core.certificate import FINEST_TOL
+from cvx_mimo._core.corners import Corners
 from cvx_mimo._core.fairness import Mean
 from cvx_mimo._core.merge import Merge, slot_within_limits
 from cvx_mimo._core.monitor import Monitor
@@ -14,12 +15,11 @@ from cvx_mimo._core.problems import Problem
 from cvx_mimo._core.projection import equal_powers, scaled_into_limits
 from cvx_mimo._core.rate import traces
 from cvx_mimo._core.solutions import Settings, Sharing, Solution, Status
-from cvx_mimo._core.streams import Corners
 from cvx_mimo._solvers.interior_point import part
 from cvx_mimo._solvers.interior_point.shares import first_shares
 from cvx_mimo._solvers.router import solve_under
 from cvx_mimo._solvers.sharing.mixture import Mixture, nearest_mixture
-from cvx_mimo._solvers.sharing.powers import order_by_own_prices, rebalanced
+from cvx_mimo._solvers.sharing.powers import cheaper_order, fitted
 from cvx_mimo._solvers.sharing.relaxation import Relaxed, nested_sets, relaxations
 
 NAME = "nested-sets"
@@ -114,7 +114,7 @@ class _Search:
 
     def __init__(self, problem: Problem, mean: Mean, settings: Settings, order: Array | None) -> None:
         self._problem, self._mean, self._settings = problem, mean, settings
-        self._needs_sorting = order is None
+        self._needs_sorting = True
         self._order = np.argsort(squared(problem.H).sum(axis=(0, 2, 3)), kind="stable") if order is None else order
         self._monitor = Monitor(settings, f"{NAME}, nats", MAX_STEPS, columns=("value", "relaxation"))
         self._path: list[Relaxed] = []  # its errors fall, and the next relaxation starts from its end
@@ -154,11 +154,8 @@ class _Search:
             relaxed_value, chain = self._mean.of(last.relaxed.rates), nested_sets(last.order)
             idle_rounds += relaxed_value > ceiling * (1 - IDLE_FALL)
             is_faint = last.relaxed.rates.sum() < FAINT * len(self._problem.H)
-            sets = (
-                np.vstack([chain, _kept_sets(last.relaxed.sets, chain)])
-                if idle_rounds >= IDLE_ROUNDS or is_faint
-                else chain
-            )
+            keeps_sets = idle_rounds >= IDLE_ROUNDS or is_faint
+            sets = np.vstack([chain, _kept_sets(last.relaxed.sets, chain)]) if keeps_sets else chain
             self._back_up(min(FOR_VIOLATION * last.violation, FURTHEST_BACK))
             order, ceiling = last.order, min(ceiling, relaxed_value)
 
@@ -208,13 +205,13 @@ class _Search:
     def _sorted_at(self, relaxed: Relaxed) -> Array:
         problem = self._merged(relaxed.merge)
         Q = relaxed.covariances(problem)
-        return order_by_own_prices(problem.H, Q, relaxed.order, relaxed.rates, relaxed.power_prices * traces(Q))
+        return cheaper_order(Corners.of(problem.H, Q), relaxed.order, relaxed.rates, relaxed.power_prices * traces(Q))
 
     def _attempt(self, relaxed: Relaxed) -> Attempt:
         merge, wanted, prices = relaxed.merge, relaxed.rates, relaxed.prices
         problem = self._merged(merge)
         Q = relaxed.covariances(problem)
-        corners, order = Corners(problem.H, Q), np.argsort(-prices, kind="stable")
+        corners, order = Corners.of(problem.H, Q), np.argsort(-prices, kind="stable")
 
         # Of a limit's slack and its multiplier, one tends to zero. Users with no binding limit between them are tied.
         slacks = np.cumsum((corners.at(order) - wanted)[order])[:-1]
@@ -234,9 +231,9 @@ class _Search:
     def _rebalanced(self, attempt: Attempt, wanted: Array) -> Attempt:
         """Mends what a relaxation resolves last: users that cost next to nothing, or that are nearly alike."""
         problem = self._merged(attempt.merge)
-        Q = rebalanced(problem.H, attempt.Q, attempt.mixture, wanted, self._settings.tol)
-        Q = scaled_into_limits(Q, problem.power, problem.caps)
-        mixture = attempt.mixture.at(Corners(problem.H, Q))
+        fit = fitted(Corners.of(problem.H, attempt.Q), attempt.mixture, wanted, self._settings.tol**0.5 / 10)
+        Q = scaled_into_limits(attempt.Q * fit.factors[:, None, None], problem.power, problem.caps)
+        mixture = attempt.mixture.at(Corners.of(problem.H, Q))
         return attempt._replace(Q=Q, mixture=mixture, value=self._mean.of(mixture.rates))
 
     def _at_equal_powers(self) -> Attempt:
@@ -246,7 +243,7 @@ class _Search:
             merge = Merge.of(linear, first_shares(linear)) if limits.power else Merge.of_total(limits.linear)
         problem = self._merged(merge)
         Q = scaled_into_limits(equal_powers(problem), problem.power, problem.caps) if problem.power else problem.zeros()
-        mixture = Mixture(self._order[None], np.ones(1), Corners(problem.H, Q).at(self._order))
+        mixture = Mixture(self._order[None], np.ones(1), Corners.of(problem.H, Q).at(self._order))
         return Attempt(Q, mixture, self._mean.of(mixture.rates), np.ones(len(self._order)), self._order, merge=merge)
 
     def _merged(self, merge: Merge | None) -> Problem:
@@ -260,10 +257,10 @@ class _Search:
         """
         if attempt.merge is None or not self._problem.power:
             return attempt
-        fitted = self._scaled_to_fit(attempt)
-        if attempt.relaxed is None or fitted.value >= attempt.value * (1 - self._settings.tol / 4):
-            return fitted
-        return _better(fitted, self._scaled_to_fit(self._rebalanced(attempt, attempt.relaxed.rates)))
+        scaled = self._scaled_to_fit(attempt)
+        if attempt.relaxed is None or scaled.value >= attempt.value * (1 - self._settings.tol / 4):
+            return scaled
+        return _better(scaled, self._scaled_to_fit(self._rebalanced(attempt, attempt.relaxed.rates)))
 
     def _scaled_to_fit(self, attempt: Attempt) -> Attempt:
         assert attempt.merge is not None

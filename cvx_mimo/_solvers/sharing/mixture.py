@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from cvx_mimo._core.arrays import Array
-from cvx_mimo._core.streams import Corners
+from cvx_mimo._core.corners import Corners
 
 CORNERS_FOR_EACH_USER = 30  # a limit on those that are tried; about two are usual
 SETTLED = 1e-2  # a new corner that could close less than this share of the squared shortfall ends the search
@@ -24,7 +24,12 @@ class Mixture(NamedTuple):
 
     def at(self, corners: Corners) -> "Mixture":
         """The same slots with another Q."""
-        return self._replace(rates=self.shares @ corners.at(self.orders))
+        return self._replace(rates=self.shares @ np.array([corners.at(order) for order in self.orders]))
+
+    def with_slopes(self, corners: Corners) -> tuple[Array, Array]:
+        """What `Corners.with_slopes` gives, on average over the slots."""
+        rates, slopes = zip(*map(corners.with_slopes, self.orders), strict=True)
+        return self.shares @ np.array(rates), np.tensordot(self.shares, slopes, 1)
 
 
 def nearest_mixture(corners: Corners, wanted: Array, order: Array, groups: Array, tol: float) -> tuple[Mixture, Array]:

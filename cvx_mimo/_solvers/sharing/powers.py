@@ -3,74 +3,68 @@
 It gives the powers at which some orders attain some rates, and the prices at which those powers are the best.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from cvx_mimo._core.arrays import Array, herm, squared
-from cvx_mimo._core.rate import pivot_excess, stacked
-from cvx_mimo._core.streams import stream_beams
+from cvx_mimo._core.arrays import Array
+from cvx_mimo._core.corners import Corners
 from cvx_mimo._solvers.sharing.mixture import Mixture
 
-MAX_STEPS = 16
+# These were tuned by trial, and change only the speed.
+MAX_STEPS, MAX_SORTS = 16, 24
 LONGEST_STEP = 2.0  # in the logarithm of a power
-DAMPING = 0.5  # users whose prices should tie change places for ever, and their prices swing
-NEARLY_ATTAINED = 0.01
+ROUGHLY = 0.02  # the miss in the rates at which orders are compared
+FIRST_STRIDE, LEAST_STRIDE, SHORTER, LONGER = 0.5, 0.01, 0.5, 1.3
 
 
-def rebalanced(H: Array, Q: Array, mixture: Mixture, wanted: Array, tol: float) -> Array:
-    """Q with each user's power scaled, so that the `mixture` gives the `wanted` rates. It may break any limit."""
-    Z, powers, least_miss = stream_beams(Q) @ H, np.ones(len(wanted)), np.inf
+class Fit(NamedTuple):
+    """A factor on each user's power, and the slope of each rate in each factor. Those are None if a rate is zero."""
+
+    factors: Array
+    slopes: Array | None
+
+
+def fitted(corners: Corners, mixture: Mixture, wanted: Array, miss: float, start: Array | float = 1.0) -> Fit:
+    """The `mixture` then gives the `wanted` rates, to about the square of `miss`. The powers may break any limit."""
+    factors, least = start * np.ones(len(wanted)), np.inf
     for _ in range(MAX_STEPS):
-        rates, slopes = _rates_and_slopes(Z, powers, mixture.orders, mixture.shares)
+        rates, slopes = mixture.with_slopes(corners.scaled(factors))
         if not rates.all():
+            return Fit(factors, None)
+        growths, own = np.log(wanted / rates), slopes.diagonal()
+        step = np.linalg.solve(slopes / own[:, None], rates * growths / own)
+        found = Fit(factors * np.exp(step.clip(-LONGEST_STEP, LONGEST_STEP)), slopes / factors)
+        if not miss < np.abs(growths).max() < least:
             break
-        growths = np.log(wanted / rates)
-        miss = np.abs(growths).max()
-        powers *= _factors(slopes, rates * growths)
-        if miss**2 < tol / 100 or miss > least_miss:
-            break
-        least_miss = miss
-    return Q * powers[:, None, None]
+        factors, least = found.factors, np.abs(growths).max()
+    return found
 
 
-def order_by_own_prices(H: Array, Q: Array, order: Array, wanted: Array, costs: Array) -> Array:
-    """A guess at the best order, which is that of its own prices.
+def cheaper_order(corners: Corners, order: Array, wanted: Array, costs: Array) -> Array:
+    """One in which the `wanted` rates cost less, or else the same. `costs` is what each user's power costs now.
 
-    Only the proportions of the `wanted` rates count. `costs` is what each user's present power is worth.
+    The best order is that of its own prices. Sorting by those would overshoot, so each user moves only part of the way.
     """
-    Z, powers, log_prices = stream_beams(Q) @ H, np.ones(len(order)), None
-    for _ in range(MAX_STEPS):
-        rates, slopes = _rates_and_slopes(Z, powers, order[None], np.ones(1))
-        if not rates.all():
-            break
-        prices = np.linalg.solve(slopes.T, costs * powers)
-        growths = np.log(wanted / rates)
-        growths -= np.average(growths, weights=prices * rates)  # which keeps the cost of all powers
-        powers *= _factors(slopes, rates * growths)
 
-        latest = np.log(np.abs(prices) / np.abs(prices).sum())
-        if np.all(np.diff(latest[order]) <= 0) and np.abs(growths).max() < NEARLY_ATTAINED:
+    def fit_of(order: Array, start: Array | float) -> Fit:
+        return fitted(corners, Mixture(order[None], np.ones(1), wanted), wanted, ROUGHLY, start)
+
+    best, stride, ranks = fit_of(order, 1.0), FIRST_STRIDE, None
+    for _ in range(MAX_SORTS):
+        if best.slopes is None or stride < LEAST_STRIDE:
             break
-        log_prices = latest if log_prices is None else log_prices + DAMPING * (latest - log_prices)
-        order = np.argsort(-log_prices, kind="stable")
+        prices = np.abs(np.linalg.solve(best.slopes.T, costs))
+        own = np.log(prices / prices.sum())
+        ranks = np.sort(own)[::-1][np.argsort(order)] if ranks is None else ranks
+        moved = ranks + stride * (own - ranks)
+        trial = np.argsort(-moved, kind="stable")
+        if np.array_equal(trial, order):
+            if np.all(np.diff(own[order]) <= 0):
+                break
+            ranks = moved
+        elif costs @ (fit := fit_of(trial, best.factors)).factors < costs @ best.factors:
+            best, order, ranks, stride = fit, trial, moved, min(LONGER * stride, 1)
+        else:
+            stride *= SHORTER
     return order
-
-
-def _factors(slopes: Array, changes: Array) -> Array:
-    """On the powers, for these changes of the rates."""
-    own = slopes.diagonal()
-    return np.exp(np.linalg.solve(slopes / own[:, None], changes / own).clip(-LONGEST_STEP, LONGEST_STEP))
-
-
-def _rates_and_slopes(Z: Array, powers: Array, orders: Array, shares: Array) -> tuple[Array, Array]:
-    """Each user's mean rate, and its slope in the logarithm of each power. `_core/streams.py` explains the QR."""
-    tones, users, rx, tx = Z.shape
-    identity = np.broadcast_to(np.eye(users * rx), (tones, users * rx, users * rx))
-    Z, rates, slopes = Z * np.sqrt(powers)[:, None, None], np.zeros(users), np.zeros((users, users))
-    for order, share in zip(orders, shares, strict=True):
-        streams = stacked(Z[:, order])
-        orthonormal, T = np.linalg.qr(np.concatenate([herm(streams), identity], axis=1))
-        sinrs = pivot_excess(squared(streams).sum(axis=2), T)
-        gains, losses = (sinrs / (1 + sinrs)).sum(axis=0), np.tril(squared(orthonormal[:, tx:]).sum(axis=0).T, -1)
-        rates[order] += share * np.log1p(sinrs).reshape(tones, users, rx).sum(axis=(0, 2))
-        slopes[np.ix_(order, order)] += share * (np.diag(gains) - losses).reshape(users, rx, users, rx).sum(axis=(1, 3))
-    return rates, slopes

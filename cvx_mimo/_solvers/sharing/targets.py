@@ -54,8 +54,7 @@ def solve(problem: Problem, targets: Array, settings: Settings) -> Sharing:
             tol = wanted if rise >= settings.tol / 4 else max(min(wanted, tol / 100), FINEST_TOL)
             trial = at_power(problem, least * (1 + settings.tol / 2))
             inner = monitor.left_of(Settings(tol=tol))
-            order = found.orders[found.shares.argmax()] if steps else None
-            found = fairest.solve(trial, Mean(np.inf, targets), inner, order)
+            found = fairest.solve(trial, Mean(np.inf, targets), inner, found.orders[found.shares.argmax()])
             steps += 1
             monitor.show(steps, trial.power, found.value)
     monitor.show_end(status, steps)
