@@ -42,6 +42,9 @@ ACCURATE: dict[str, dict[str, Any]] = {
 CAREFUL: dict[str, dict[str, Any]] = {cp.CLARABEL: {"static_regularization_constant": 1e-11, "max_step_fraction": 0.9}}
 """For a second try: shorter steps, and a regularisation that stays under the master's least proximal weight."""
 
+AFTER_A_JAM = {"max_step_fraction": 0.8, "equilibrate_enable": False}
+"""With a few logarithms among thousands of rows, Clarabel can run into a cone's wall in its first steps."""
+
 USABLE_RESIDUAL = 1e-4
 """A solver that gives up this near a solution has still shown where to look, and the answer is tested anyway."""
 
@@ -148,16 +151,21 @@ class Solver(NamedTuple):
                 kinds += [clarabel.ExponentialConeT()] * cone.count
         kinds.append(clarabel.NonnegativeConeT(len(program.b) - cones.end))
         data = scipy.sparse.triu(hessian, format="csc"), program.cost, -program.A.tocsc(), program.b
-        solver = clarabel.DefaultSolver(*data, kinds, compat.clarabel_settings(self.verbose, options))
-        try:
-            found = solver.solve()
-        except (KeyboardInterrupt, SystemExit):
-            raise
-        except BaseException:  # a panic in Rust is no `Exception`
-            return None
-        x, z = np.array(found.x), np.array(found.z)
-        is_usable = "Infeasible" not in str(found.status) and max(found.r_prim, found.r_dual) < USABLE_RESIDUAL
-        return Found(x, z) if is_usable and np.isfinite(np.append(x, z)).all() else None
+        for own in (options, options | AFTER_A_JAM):
+            solver = clarabel.DefaultSolver(*data, kinds, compat.clarabel_settings(self.verbose, own))
+            try:
+                found = solver.solve()
+            except (KeyboardInterrupt, SystemExit):
+                raise
+            except BaseException:  # a panic in Rust is no `Exception`
+                return None
+            x, z, status = np.array(found.x), np.array(found.z), str(found.status)
+            is_usable = "Infeasible" not in status and max(found.r_prim, found.r_dual) < USABLE_RESIDUAL
+            if is_usable and np.isfinite(np.append(x, z)).all():
+                return Found(x, z)
+            if "InsufficientProgress" not in status:
+                break
+        return None
 
 
 def _is_log_det(cone: Any) -> bool:
