@@ -14,7 +14,7 @@ from cvx_mimo.stored import stored_as
 SNR_RANGE = (1e-60, 1e18)
 """For the strongest user's power·‖H_k‖²/noise. Above it, rounding errors in H rise over the noise."""
 
-PART_BYTES = 2**22
+PART_BYTES = 2**21
 """Many problems are read in parts of this size, so that H may be memory-mapped."""
 
 
@@ -103,7 +103,7 @@ class Problem(NamedTuple):
         return self._replace(channels=self.channels.whitened())
 
     def parts(self) -> Iterator[tuple[slice, "Problem"]]:
-        """All problems, whitened, a few megabytes at a time, with their flat positions. A single one is its own."""
+        """All problems, whitened, `PART_BYTES` at a time, with their flat positions. A single one is its own."""
         if not self.shape:
             yield slice(0, 1), self
             return

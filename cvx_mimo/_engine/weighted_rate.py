@@ -11,10 +11,11 @@ Each stream follows the one before, so here the lanes run along the antennas of 
 
 import math
 
+from cvx_mimo._engine.folds import fold_streams, folds_under
 from cvx_mimo._engine.jit import kernel, leaf
 from cvx_mimo._engine.lanes import LANES, LaneArray, Lanes, abs2, add_product, conj, largest, maximum, splat, total
 from cvx_mimo._engine.linalg import dot, row_products, whiten
-from cvx_mimo._engine.workspace import Face, Weights, Workspace, blocks_for
+from cvx_mimo._engine.workspace import Face, Weights, Workspace, blocks_for, fold_span
 
 
 @kernel
@@ -42,6 +43,7 @@ def evaluate(work: Workspace, weights: Weights, tone: int) -> float:
         for row in range(slot * rx, (slot + 1) * rx):
             _times_inverse(weights, weights.h[row], weights.r[row], tx)
     weights.y_counts.at[tone] = count
+    fold_streams(weights, tone, tx)
 
     for t in range(tx):
         root = math.sqrt(weights.pivots.at[t])
@@ -96,7 +98,7 @@ def gradient(
     work: Workspace, weights: Weights, tone: int, H: LaneArray, w: Lanes, G: LaneArray, stiffness: LaneArray
 ) -> None:
     """G for one block of any users, whose weights are w. Also ``Σ_l (w_l − w_(l+1)) m_a m_b``, m = h S_l⁻¹ hᴴ."""
-    rx, tx, m, heard = work.rx, work.tx, work.square, work.rows
+    rx, tx, m = work.rx, work.tx, work.square
     whiten(H, work.L[tone], work.rows, rx, tx)
     row_products(work.rows, work.rows, G, rx, rx, tx)
     for a in range(rx):
@@ -105,22 +107,37 @@ def gradient(
         for b in range(a, rx):
             G[a, b], stiffness[a, b] = w * G[a, b], w * m[a, 0].real * m[b, 0].real
 
-    heaviest = largest(w)
-    for s in range(weights.y_counts.at[tone] - 1, -1, -1):
-        if weights.y_weights[tone].at[s] >= heaviest:
+    heaviest, folds, y_weights = largest(w), folds_under(weights, tone, -largest(-w), tx), weights.y_weights[tone]
+    unfolded = weights.y_counts.at[tone] - folds * fold_span(tx)
+    if folds:
+        U = 2 * tx * (folds - 1)
+        for row in range(U, U + tx):
+            _hear(work, H, weights.folds[tone, row], w - y_weights.at[unfolded], 1.0, G, stiffness)
+        for row in range(U + tx, U + 2 * tx):
+            _hear(work, H, weights.folds[tone, row], splat(1.0), 0.0, G, stiffness)
+    for s in range(unfolded - 1, -1, -1):
+        if y_weights.at[s] >= heaviest:
             break
-        y, height = weights.y[tone, s], maximum(w - weights.y_weights[tone].at[s], 0.0)
-        for a in range(rx):
-            acc = splat(0j)
-            for t in range(tx):
-                acc += H[a, t] * conj(splat(y.at[t]))
-            heard[a, 0] = acc
-        for a in range(rx):
-            before, rise = m[a, 0].real, abs2(heard[a, 0])
-            for b in range(a, rx):
-                G[a, b] = add_product(G[a, b], height * heard[a, 0], conj(heard[b, 0]))
-                stiffness[a, b] += height * (rise * m[b, 0].real + (before + rise) * abs2(heard[b, 0]))
-            m[a, 0] = before + rise
+        _hear(work, H, weights.y[tone, s], maximum(w - y_weights.at[s], 0.0), 1.0, G, stiffness)
+
+
+@leaf
+def _hear(
+    work: Workspace, H: LaneArray, y: LaneArray, height: Lanes, growth: float, G: LaneArray, stiffness: LaneArray
+) -> None:
+    """Adds one row y to the gradient's sums, and `growth` times its share to each m."""
+    rx, m, heard = work.rx, work.square, work.rows
+    for a in range(rx):
+        acc = splat(0j)
+        for t in range(work.tx):
+            acc += H[a, t] * conj(splat(y.at[t]))
+        heard[a, 0] = acc
+    for a in range(rx):
+        before, rise = m[a, 0].real, abs2(heard[a, 0])
+        for b in range(a, rx):
+            G[a, b] = add_product(G[a, b], height * heard[a, 0], conj(heard[b, 0]))
+            stiffness[a, b] += height * (rise * m[b, 0].real + (before + rise) * abs2(heard[b, 0]))
+        m[a, 0] = before + growth * rise
 
 
 @kernel

@@ -132,6 +132,7 @@ class Weights(NamedTuple):
     y: LaneArray  # for each tone, a row for each stream with power: S⁻¹ falls by yᴴ y when it is added
     y_weights: LaneArray
     y_counts: LaneArray
+    folds: LaneArray  # for each tone, pairs of triangles that stand for its lightest streams; see folds.py
     # Scratch, for one tone at a time:
     spare_stiffness: LaneArray
     factor: LaneArray
@@ -227,6 +228,12 @@ def _carve_single_precision(memory: Memory, used: int, pairs: int, rx: int, tx: 
     return SinglePrecision(ranks, B, direction, product, E, Y, Z, rows), used
 
 
+@leaf
+def fold_span(tx: int) -> int:
+    """The streams that each fold adds. Fewer are quicker to hear one by one."""
+    return 64 + 8 * tx
+
+
 @inlined
 def carve_weights(memory: Memory, used: int, work: Workspace, has_weights: bool) -> tuple[Weights, int]:
     """Without weights, the rows take no memory."""
@@ -246,6 +253,7 @@ def carve_weights(memory: Memory, used: int, work: Workspace, has_weights: bool)
     y, used = complex_array(memory, used, (tones, rows, row))
     y_weights, used = real_array(memory, used, (tones, blocks_for(streams)))
     y_counts, used = index_array(memory, used, (blocks_for(tones),))
+    folds, used = complex_array(memory, used, (tones, 2 * tx * (rows // fold_span(work.tx)), row))
     spare_stiffness, used = real_array(memory, used, (rx, rx))
     factor, used = complex_array(memory, used, (tx, 2 * row))
     pivots, used = real_array(memory, used, (row,))
@@ -254,7 +262,7 @@ def carve_weights(memory: Memory, used: int, work: Workspace, has_weights: bool)
     j, used = complex_array(memory, used, (rows, row))
     v, used = complex_array(memory, used, (rows, row))
     weights = Weights(
-        order, of_users, of_members, slots, stiffness, ranks, h, r, y, y_weights, y_counts,
+        order, of_users, of_members, slots, stiffness, ranks, h, r, y, y_weights, y_counts, folds,
         spare_stiffness, factor, pivots, x, K, j, v,
     )  # fmt: skip
     return weights, used

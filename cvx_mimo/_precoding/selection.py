@@ -58,7 +58,10 @@ def _chosen_users(H: Array, power: Array, weights: Array) -> Array:
     chosen = np.full((count, min(users, tx)), NOBODY)
     for slot in range(chosen.shape[1]):
         so_far = chosen[search.draws, :slot]
-        values, blocks, is_dependent = _trials(search, so_far, H, power[search.draws], weights[search.draws])
+        trials = _trials(search, so_far, H, power[search.draws], weights[search.draws])
+        if trials is None:
+            return chosen[:, : max(slot, 1)]
+        values, blocks, is_dependent = trials
         each, best = np.arange(len(values)), values.argmax(axis=1)
         is_better = values[each, best] > search.value * (1 + LEAST_GAIN)
         if not is_better.any():
@@ -72,14 +75,21 @@ def _chosen_users(H: Array, power: Array, weights: Array) -> Array:
     return chosen
 
 
-def _trials(search: _Search, chosen: Array, H: Array, power: Array, weights: Array) -> tuple[Array, Array, Array]:
-    """For each user as the newcomer: the weighted rate, the `blocks` with its own as the last, and `is_dependent`."""
+def _trials(
+    search: _Search, chosen: Array, H: Array, power: Array, weights: Array
+) -> tuple[Array, Array, Array] | None:
+    """For each user as the newcomer: the weighted rate, the `blocks` with its own as the last, and `is_dependent`.
+
+    None if nobody has room.
+    """
     count, users, modes = search.singular.shape
     is_mode, residual_gram = search.singular > 0, gram(search.residuals)
     outside = np.count_nonzero(eigenvalues(residual_gram) > LEAST_RESIDUAL, axis=2)
     is_dependent = (outside < is_mode.sum(axis=2)) | search.is_dependent[:, None]
     is_candidate = ((outside > 0) | search.is_dependent[:, None]) & (weights > 0)
     np.put_along_axis(is_candidate, chosen, False, axis=1)
+    if not is_candidate.any():
+        return None
 
     rows, newcomers = np.nonzero(is_candidate & is_dependent)
     entries = (chosen.shape[1] + 1) * (count * users * modes * modes + len(rows) * H[0, 0].size)

@@ -1,4 +1,7 @@
-"""Stacks of small matrices. Users mostly have one or two antennas, for which LAPACK costs far more than a formula."""
+"""Stacks of small matrices. Users mostly have one or two antennas, for which LAPACK costs far more than a formula.
+
+The formulas return Fortran's order, in which NumPy's inner loops run along the stack and not along two entries.
+"""
 
 import numpy as np
 
@@ -12,22 +15,31 @@ MODE_TOL = 3e-7
 
 
 def product(A: Array, B: Array) -> Array:
-    return A * B if A.shape[-1] == 1 else A @ B
+    if A.shape[-1] > 2:
+        return A @ B
+    total = np.multiply(A[..., :1], B[..., :1, :], order="F")
+    if A.shape[-1] == 2:
+        total += np.multiply(A[..., 1:], B[..., 1:, :], order="F")
+    return total
 
 
 def gram(rows: Array) -> Array:
     """``rows · rowsᴴ``"""
-    return squared(rows).sum(axis=-1, keepdims=True) if rows.shape[-2] == 1 else rows @ herm(rows)
+    if rows.shape[-2] > 2:
+        return rows @ herm(rows)
+    return np.einsum("...at,...bt->...ab", rows, rows.conj(), order="F")
 
 
 def inverse(A: Array) -> Array:
+    """Of Hermitian matrices."""
     if A.shape[-1] == 1:
         return 1 / A
     if A.shape[-1] != 2:
         return np.linalg.inv(A)
-    determinant = A[..., 0, 0] * A[..., 1, 1] - A[..., 0, 1] * A[..., 1, 0]
-    adjugate = A[..., ::-1, ::-1].mT * np.array([[1, -1], [-1, 1]])
-    return adjugate / determinant[..., None, None]
+    determinant = A[..., 0, 0].real * A[..., 1, 1].real - squared(A[..., 1, 0])
+    inverses = np.multiply(A, -1 / determinant[..., None, None], order="F")
+    inverses[..., 0, 0], inverses[..., 1, 1] = -inverses[..., 1, 1], -inverses[..., 0, 0]
+    return inverses
 
 
 def eigenvalues(A: Array) -> Array:
@@ -44,11 +56,24 @@ def eigenvalues(A: Array) -> Array:
 def row_spaces(A: Array, tol: float = RANK_TOL) -> tuple[Array, Array]:
     """The singular values, and orthonormal rows that span those of A. Both are zero past the rank."""
     if A.shape[-2] == 1:
-        norms = np.linalg.norm(A, axis=-1)
-        return norms, A / np.where(norms > 0, norms, 1)[..., None]
-    _, singular, axes = np.linalg.svd(A, full_matrices=False)
+        norms = np.sqrt(squared(A).sum(axis=-1))
+        return norms, A * (1 / np.where(norms > 0, norms, 1))[..., None]
+    singular, axes = _of_two_rows(A) if A.shape[-2] == 2 <= A.shape[-1] else np.linalg.svd(A, full_matrices=False)[1:]
     is_kept = singular > tol * singular[..., :1]
     return singular * is_kept, axes * is_kept[..., None]
+
+
+def _of_two_rows(A: Array) -> tuple[Array, Array]:
+    """One of Jacobi's rotations makes them orthogonal, and a projection removes its rounding errors."""
+    A = np.asfortranarray(A)
+    first, second, overlaps = A[..., :1, :], A[..., 1:, :], gram(A)
+    overlap, excess = overlaps[..., :1, 1:], (overlaps[..., :1, :1] - overlaps[..., 1:, 1:]).real
+    angle, phase = np.arctan2(2 * np.abs(overlap), excess) / 2, np.where(overlap == 0, 1, np.sign(overlap))
+    cosine, sine, second = np.cos(angle), np.sin(angle), second * phase
+    larger, top = row_spaces(cosine * first + sine * second)
+    rest = cosine * second - sine * first
+    smaller, bottom = row_spaces(rest - (rest * top.conj()).sum(axis=-1, keepdims=True) * top)
+    return np.concatenate([larger, smaller], axis=-1), np.concatenate([top, bottom], axis=-2)
 
 
 def spending(W: Array, power: Array) -> Array:

@@ -24,7 +24,7 @@ NAME = "price-search"
 MAX_SOLVES = 5000
 PATIENCE = 40  # solves, before the interior-point method takes over. At a low SNR the bound has kinks in the prices
 
-INNER = Settings(tol=1e-13)
+INNER = Settings(tol=1e-12)
 """A beam's direction, and with it the use of each limit, is only as accurate as the root of this."""
 
 POLISH = Settings(tol=1e-16, max_iters=3)

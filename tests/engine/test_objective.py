@@ -13,6 +13,7 @@ def test_gradients_and_hessian_products():
         from cvx_mimo._engine import channels, objective, working_set, workspace
 
         rng, rx, tones = np.random.default_rng(0), 3, 1
+        cases = [(5, 3, False, 1e-11), (11, 13, True, 1e-11), (19, 13, False, 1e-5), (150, 3, True, 1e-11)]
 
         def lanes(blocks, values):
             for slot, value in enumerate(values):
@@ -22,7 +23,7 @@ def test_gradients_and_hessian_products():
         def upper(blocks, users):
             return np.triu(np.moveaxis(blocks.data, -1, 1).reshape(-1, rx, rx)[:users])
 
-        for users, tx, is_weighted, accuracy in [(5, 3, False, 1e-11), (11, 13, True, 1e-11), (19, 13, False, 1e-5)]:
+        for users, tx, is_weighted, accuracy in cases:
             H, D, p = gaussian(rng, 1, users, rx, tx), gaussian(rng, users, rx, rx), rng.random((users, rx))
             D, p = D + dagger(D), p * (rng.random(p.shape) < 0.6)
             w = np.append(1, np.sort(rng.random(users - 1).round(1) * 0.9 + 0.1)[::-1]) if is_weighted else None
@@ -45,6 +46,7 @@ def test_gradients_and_hessian_products():
             assert objective.evaluate(work, weights) == approx(rate.value, rel=1e-12)
             objective.update_gradient(work, weights)
             assert upper(work.G, users) == approx(np.triu(rate.gradient[0]), abs=1e-12)
+            assert (is_weighted and weights.folds.data.any()) == (users > 100)
             objective.prepare_products(work, weights, face)
             objective.hessian_product(work, weights, face)
             want = np.triu(rate.curvature(D[None])[0])
