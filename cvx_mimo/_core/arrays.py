@@ -7,6 +7,9 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 
+from_fields = tuple.__new__
+"""``from_fields(Kind, (every, field))`` skips a named tuple's own constructor, for the few that every solve makes."""
+
 
 def herm(A: Array) -> Array:
     """The conjugate transpose of the last two axes."""

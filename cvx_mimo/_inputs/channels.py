@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cvx_mimo._core.arrays import Array, double, first_false, herm, hermitian_part
+from cvx_mimo._core.arrays import Array, double, first_false, from_fields, herm, hermitian_part
 from cvx_mimo._core.channels import Channels, whitened
 from cvx_mimo._inputs.numbers import HERMITIAN_TOLERANCE, name_user, numeric
 from cvx_mimo._memory import require_memory
@@ -41,7 +41,7 @@ def read_channels(
         require_finite(given, "H")
         if given.any():
             raise ValueError("H squared over noise is beyond the range of double precision; change their units")
-    return Channels(H, whitener, energy, antennas, toned)
+    return from_fields(Channels, (H, whitener, energy, antennas, toned, True))
 
 
 def _read_array(H: Any, toned: bool, many: bool) -> tuple[Array, tuple[int, ...] | None]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cvx_mimo._core.arrays import Array, first_false, index_of
+from cvx_mimo._core.arrays import Array, first_false, from_fields, index_of
 from cvx_mimo._core.channels import Channels
 from cvx_mimo._core.limits import Limits
 from cvx_mimo._core.linear import Linear
@@ -57,7 +57,7 @@ def shaped_problem(
     is_uplink = caps is not None
     if caps is not None and caps.min(initial=math.inf) == math.inf:
         caps = None
-    return Problem(channels, Limits(power, caps, is_uplink, linear), weights)
+    return from_fields(Problem, (channels, from_fields(Limits, (power, caps, is_uplink, linear, None)), weights))
 
 
 def at_power(problem: Problem, power: Any) -> Problem:
@@ -196,6 +196,5 @@ def read_settings(
             start = start.repeat(problem.H.shape[-4], axis=-4)
     if options is not None and not isinstance(options, Mapping):
         raise TypeError(f"options must be a dict, got a {type(options).__name__}")
-    return Settings(
-        algorithm, scalar(tol, "tol", positive=True), max_iters, time_limit, start, history, verbose, options
-    )
+    tol = scalar(tol, "tol", positive=True)
+    return from_fields(Settings, (algorithm, tol, max_iters, time_limit, start, history, verbose, options, None))

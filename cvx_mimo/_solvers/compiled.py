@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cvx_mimo._core.arrays import Array
+from cvx_mimo._core.arrays import Array, from_fields
 from cvx_mimo._core.certificate import Certificate
 from cvx_mimo._core.monitor import MAX_ITERS, Clock
 from cvx_mimo._core.problems import Problem
@@ -90,8 +90,8 @@ def _further_stretches(problem: Problem, settings: Settings, run: Any, tol: floa
 
 
 def _optimum(problem: Problem, run: Any, tol: float) -> Iterate:
-    proof = Certificate(run.value, run.value * (1 + tol), run.marginal)
-    return Iterate(like(problem.channels.H, run.Q), 0, proof, run.iterations)
+    proof = from_fields(Certificate, (run.value, run.value * (1 + tol), run.marginal))
+    return from_fields(Iterate, (like(problem.channels.H, run.Q), 0, proof, run.iterations, None, None))
 
 
 def solve_many(problems: Problem, settings: Settings, clock: Clock, keep_Q: bool) -> Solution:

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from cvx_mimo._core.arrays import Array
+from cvx_mimo._core.arrays import Array, from_fields
 from cvx_mimo._core.certificate import Certificate, certify
 from cvx_mimo._core.monitor import MAX_ITERS, Clock, Monitor
 from cvx_mimo._core.problems import Problem
@@ -83,9 +83,8 @@ def _follow(
     except np.linalg.LinAlgError as error:
         raise FloatingPointError(f'the algorithm broke down numerically ({error}); use algorithm="cgp"') from None
     assert type(last) is Iterate
-    value, bound, marginal = proof
-    steps = before + iteration
-    return Solution(problem, last.Q, value, bound, marginal, status, steps, method.name, None, last.prices, last.sent)
+    figures = *proof, status, before + iteration, method.name
+    return from_fields(Solution, (problem, last.Q, *figures, None, last.prices, last.sent, None))
 
 
 def _handed_over(
