@@ -1,6 +1,7 @@
 """Fair rates and the least power for targets, against closed forms, conic solvers and the definition of a schedule."""
 
 import pickle
+import tracemalloc
 from decimal import Decimal
 
 import cvxpy as cp
@@ -191,3 +192,26 @@ def test_min_power_takes_one_kind_of_target():
     for targets in ({}, {"rates": 1, "sum_rate": 1}):
         with pytest.raises(TypeError, match="either"):
             cm.min_power(H, **targets)
+
+
+def test_a_hundred_users_need_few_orders(rng):
+    schedule = cm.fair_rates(gaussian(rng, 100, 1, 8), 10.0, alpha=np.inf)
+    assert schedule.status == "optimal" and schedule.iterations < 60
+
+
+def test_users_that_are_all_alike_need_few_orders(rng):
+    """The region is a simplex, so each user's share of the sum rate is that of its weight."""
+    weights = rng.uniform(1, 2, 30)
+    schedule = cm.fair_rates(np.exp(1j * rng.random((30, 1, 1))), 200.0, weights=weights)
+    assert schedule.status == "optimal" and schedule.iterations < 60
+    assert schedule.rates == approx(np.log(201) * weights / weights.sum(), rel=1e-3)
+
+
+def test_a_carrier_needs_little_more_memory_than_its_channels(rng):
+    H = gaussian(rng, 60, 16, 2, 32)
+    cm.fair_rates(H[0], 10.0)  # compiles
+    tracemalloc.start()
+    schedule = cm.fair_rates(H, 600.0, tones=True)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert schedule.status == "optimal" and peak < 30 * H.nbytes

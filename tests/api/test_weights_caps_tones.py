@@ -217,3 +217,19 @@ def test_gradient_and_marginal_against_finite_differences(rng, extras, toned):
     move, result = gaussian(rng, *channels.shape), solve(channels, 5.0, tol=1e-11, **extras)
     up, down = (solve(channels + step * move, 5.0 + step, **extras).value for step in (1e-4, -1e-4))
     assert np.vdot(result.gradient, move).real + result.marginal == approx((up - down) / 2e-4, rel=1e-5)
+
+
+@pytest.mark.parametrize("power", [1e-3, 10.0, 1e9])
+@pytest.mark.parametrize("tx", [3, 9])
+def test_hundreds_of_users_with_power_and_a_weight_each(rng, power, tx):
+    H, limits = (
+        gaussian(rng, 2, 400, 2, tx),
+        {"weights": rng.uniform(0.5, 2, 400), "user_power": np.full(400, power / 400)},
+    )
+    result = cm.solve_tones(H, power, **limits)
+    assert result.algorithm == "cgp" and result.spent.all()
+    assert_optimal(result, H, power, **limits)
+
+
+def test_tones_stop_once_only_their_own_errors_are_left(rng):
+    assert cm.solve_tones(gaussian(rng, 8, 40, 2, 4), 80.0, tol=1e-13).iterations < 15

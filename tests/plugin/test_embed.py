@@ -1,6 +1,8 @@
 from functools import partial
 from itertools import product
+from types import SimpleNamespace
 
+import clarabel
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -244,3 +246,15 @@ def test_a_point_that_breaks_a_constraint_is_not_optimal(monkeypatch):
     with pytest.warns(cm.UncertifiedWarning, match="breaks a constraint"):
         prob.solve(method="cgp")
     assert prob.status == "optimal_inaccurate"
+
+
+def test_a_master_that_jams_is_tried_again_with_shorter_steps(monkeypatch):
+    want, real_solver = model("log rates", "atom").solve(method="cgp"), clarabel.DefaultSolver
+    jam = SimpleNamespace(status="InsufficientProgress", x=[], z=[], r_prim=1.0, r_dual=1.0)
+
+    def jamming(*data):
+        return real_solver(*data) if data[-1].max_step_fraction < 0.9 else SimpleNamespace(solve=lambda: jam)
+
+    monkeypatch.setattr(clarabel, "DefaultSolver", jamming)
+    prob = model("log rates", "atom")
+    assert (prob.solve(method="cgp"), prob.status) == (approx(want), "optimal")

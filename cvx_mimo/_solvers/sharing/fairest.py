@@ -1,25 +1,19 @@
 """``"nested-sets"``: the rates with the largest mean, and a schedule that attains them."""
 
 from collections.abc import Generator, Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from cvx_mimo._core.arrays import Array, squared
 from cvx_mimo._core.certificate import FINEST_TOL
-from cvx_mimo._core.corners import Corners
 from cvx_mimo._core.fairness import Mean
-from cvx_mimo._core.merge import Merge, slot_within_limits
+from cvx_mimo._core.merge import Merge
 from cvx_mimo._core.monitor import Monitor
 from cvx_mimo._core.problems import Problem
-from cvx_mimo._core.projection import equal_powers, scaled_into_limits
-from cvx_mimo._core.rate import traces
 from cvx_mimo._core.solutions import Settings, Sharing, Solution, Status
 from cvx_mimo._solvers.interior_point import part
-from cvx_mimo._solvers.interior_point.shares import first_shares
 from cvx_mimo._solvers.router import solve_under
-from cvx_mimo._solvers.sharing.mixture import Mixture, nearest_mixture
-from cvx_mimo._solvers.sharing.powers import cheaper_order, fitted
+from cvx_mimo._solvers.sharing.attempts import Attempt, Scheduler, better
 from cvx_mimo._solvers.sharing.relaxation import Relaxed, nested_sets, relaxations
 
 NAME = "nested-sets"
@@ -34,27 +28,7 @@ SORTING_ERROR = 3e-2  # at which the beams are good enough to guess the order fr
 # A new order starts from an earlier point, whose error is at least these. They were tuned by trial.
 WARM_ERROR, AFTER_SORTING, FOR_VIOLATION, FURTHEST_BACK = 1e-3, 0.1, 0.05, 0.5
 CLEARLY = 5.0  # a violation of this many times the error, and this share of the shortfall, is the order's fault
-LOOSE = 1e-3  # of a rate: a limit with more slack does not bind, however the prices beside it compare
 PROOF_ITERATIONS = 200
-
-
-class Attempt(NamedTuple):
-    """What one point of a relaxation attains.
-
-    Attributes:
-        order: For the next relaxation.
-        violation: By how much the relaxation's rates break a limit of that order, as a share of one user's rate.
-        merge: Of any limits on the base station. Q keeps only that one limit.
-    """
-
-    Q: Array
-    mixture: Mixture
-    value: float
-    prices: Array
-    order: Array
-    violation: float = 0.0
-    relaxed: Relaxed | None = None
-    merge: Merge | None = None
 
 
 def solve(problem: Problem, mean: Mean, settings: Settings, order: Array | None = None) -> Sharing:
@@ -114,7 +88,7 @@ class _Search:
 
     def __init__(self, problem: Problem, mean: Mean, settings: Settings, order: Array | None) -> None:
         self._problem, self._mean, self._settings = problem, mean, settings
-        self._needs_sorting = True
+        self._scheduler, self._needs_sorting = Scheduler(problem, mean, settings.tol), True
         self._order = np.argsort(squared(problem.H).sum(axis=(0, 2, 3)), kind="stable") if order is None else order
         self._monitor = Monitor(settings, f"{NAME}, nats", MAX_STEPS, columns=("value", "relaxation"))
         self._path: list[Relaxed] = []  # its errors fall, and the next relaxation starts from its end
@@ -124,14 +98,15 @@ class _Search:
         tol, best, bound, unproven = self._settings.tol, None, None, None
         for attempt, may_be_optimal in self._attempts():
             if not may_be_optimal:
-                unproven = _better(unproven, attempt)
+                unproven = better(unproven, attempt)
                 continue
-            best, proven = _better(best, self._within_limits(attempt)), self._proven_by(attempt)
+            best, proven = better(best, self._scheduler.within_limits(attempt)), self._proven_by(attempt)
             bound = proven if bound is None or proven[0] < bound[0] else bound
             if bound[0] <= best.value * (1 + tol):
                 break
         else:
-            best = _better(best, self._within_limits(unproven or best or self._at_equal_powers()))
+            last = unproven or best or self._scheduler.at_equal_powers(self._order)
+            best = better(best, self._scheduler.within_limits(last))
         self.best = best
         self.bound = bound or self._proven_by(self.best)
         is_proven = self.bound[0] <= self.best.value * (1 + tol)
@@ -178,13 +153,13 @@ class _Search:
                 self._back_up(relaxed.error)
                 self._path.append(relaxed)
             if self._needs_sorting and relaxed.error < SORTING_ERROR and not must_stop:
-                self._needs_sorting, better = False, self._sorted_at(relaxed)
-                if not np.array_equal(better, order):
+                self._needs_sorting, improved = False, self._scheduler.improved_order(relaxed)
+                if not np.array_equal(improved, order):
                     self._back_up(AFTER_SORTING)
-                    return (yield from self._follow(nested_sets(better), better, look))
+                    return (yield from self._follow(nested_sets(improved), improved, look))
             if relaxed.error > look and not must_stop:
                 continue
-            attempt, relaxed_value = self._attempt(relaxed), self._mean.of(relaxed.rates)
+            attempt, relaxed_value = self._scheduler.at(relaxed), self._mean.of(relaxed.rates)
             self._monitor.show(self.steps, attempt.value, relaxed_value)
             shortfall = 1 - attempt.value / relaxed_value
             yield attempt, shortfall + relaxed.error < 2 * tol
@@ -202,83 +177,12 @@ class _Search:
         """The more a new order changes, the further inside its start must be."""
         self._path = [relaxed for relaxed in self._path if relaxed.error > error]
 
-    def _sorted_at(self, relaxed: Relaxed) -> Array:
-        problem = self._merged(relaxed.merge)
-        Q = relaxed.covariances(problem)
-        return cheaper_order(Corners.of(problem.H, Q), relaxed.order, relaxed.rates, relaxed.power_prices * traces(Q))
-
-    def _attempt(self, relaxed: Relaxed) -> Attempt:
-        merge, wanted, prices = relaxed.merge, relaxed.rates, relaxed.prices
-        problem = self._merged(merge)
-        Q = relaxed.covariances(problem)
-        corners, order = Corners.of(problem.H, Q), np.argsort(-prices, kind="stable")
-
-        # Of a limit's slack and its multiplier, one tends to zero. Users with no binding limit between them are tied.
-        slacks = np.cumsum((corners.at(order) - wanted)[order])[:-1]
-        steps = 1 - prices[order][1:] / prices[order][:-1]
-        binds = np.abs(slacks) < np.minimum(steps, LOOSE) * np.maximum(wanted[order][1:], wanted[order][:-1])
-        groups = np.append(0, np.cumsum(binds))[np.argsort(order)]
-
-        tol = max(self._settings.tol / 4, relaxed.error)
-        mixture, lacks = nearest_mixture(corners, wanted, order, groups, tol)
-        next_order = np.lexsort((np.argsort(order), -lacks, groups))
-        violation = float(np.max(np.cumsum((wanted - corners.at(next_order))[next_order]) / wanted[next_order]))
-        attempt = Attempt(Q, mixture, self._mean.of(mixture.rates), prices, next_order, violation, relaxed, merge)
-        if attempt.value >= (1 - tol) * self._mean.of(wanted):
-            return attempt
-        return _better(attempt, self._rebalanced(attempt, wanted))
-
-    def _rebalanced(self, attempt: Attempt, wanted: Array) -> Attempt:
-        """Mends what a relaxation resolves last: users that cost next to nothing, or that are nearly alike."""
-        problem = self._merged(attempt.merge)
-        fit = fitted(Corners.of(problem.H, attempt.Q), attempt.mixture, wanted, self._settings.tol**0.5 / 10)
-        Q = scaled_into_limits(attempt.Q * fit.factors[:, None, None], problem.power, problem.caps)
-        mixture = attempt.mixture.at(Corners.of(problem.H, Q))
-        return attempt._replace(Q=Q, mixture=mixture, value=self._mean.of(mixture.rates))
-
-    def _at_equal_powers(self) -> Attempt:
-        limits, merge = self._problem.limits, None
-        if limits.linear is not None:
-            linear = limits.all_linear
-            merge = Merge.of(linear, first_shares(linear)) if limits.power else Merge.of_total(limits.linear)
-        problem = self._merged(merge)
-        Q = scaled_into_limits(equal_powers(problem), problem.power, problem.caps) if problem.power else problem.zeros()
-        mixture = Mixture(self._order[None], np.ones(1), Corners.of(problem.H, Q).at(self._order))
-        return Attempt(Q, mixture, self._mean.of(mixture.rates), np.ones(len(self._order)), self._order, merge=merge)
-
-    def _merged(self, merge: Merge | None) -> Problem:
-        return self._problem if merge is None else merge.merged(self._problem)
-
-    def _within_limits(self, attempt: Attempt) -> Attempt:
-        """With the rates that its slots give once they keep every limit on the base station.
-
-        Where one user sets the mean, the others may get rate to spare, at the cost of limits that have no price.
-        They then give it back.
-        """
-        if attempt.merge is None or not self._problem.power:
-            return attempt
-        scaled = self._scaled_to_fit(attempt)
-        if attempt.relaxed is None or scaled.value >= attempt.value * (1 - self._settings.tol / 4):
-            return scaled
-        return _better(scaled, self._scaled_to_fit(self._rebalanced(attempt, attempt.relaxed.rates)))
-
-    def _scaled_to_fit(self, attempt: Attempt) -> Attempt:
-        assert attempt.merge is not None
-        orders, shares, _ = attempt.mixture
-        slots = (slot_within_limits(attempt.merge.to_antennas, self._problem, attempt.Q, order) for order in orders)
-        rates = shares @ np.array([rates.sum(axis=0) for _, rates in slots])
-        return attempt._replace(mixture=attempt.mixture._replace(rates=rates), value=self._mean.of(rates))
-
     def _proven_by(self, attempt: Attempt) -> tuple[float, Solution]:
         """Nothing of the search enters the bound but its prices, and any prices give a true one."""
         tol = max(self._settings.tol / 100, FINEST_TOL)
         settings = self._monitor.left_of(Settings(tol=tol, max_iters=PROOF_ITERATIONS, start=attempt.Q))
         (proof,) = solve_under(attempt.merge, [self._problem._replace(weights=attempt.prices)], settings)
         return self._mean.most_for(attempt.prices, proof.upper_bound), proof
-
-
-def _better(known: Attempt | None, attempt: Attempt) -> Attempt:
-    return attempt if known is None or attempt.value >= known.value else known
 
 
 def _kept_sets(sets: Array, chain: Array) -> Array:
