@@ -61,7 +61,7 @@ def parser() -> argparse.ArgumentParser:
     solve.add_argument("--tones", action="store_true", help="the last leading axis holds tones that share the power")
     solve.add_argument("--entry", type=int, nargs="+", metavar="I", help="solve only this index of the leading axes")
     solve.add_argument("--start", type=Path, metavar="FILE", help="start from the Q of an earlier --out")
-    solve.add_argument("--verbose", action="store_true", help="print each iteration on stderr")
+    solve.add_argument("--verbose", action="store_true", help="print the progress of each solve on stderr")
     solve.add_argument("--validate", action="store_true", help="check each answer with SCS and Clarabel")
     solve.add_argument("--plot-kind", choices=["users", "convergence", "region"], default="users")
 

@@ -28,8 +28,13 @@ def refuse_conflicts(args: argparse.Namespace) -> None:
 
 
 def run(args: argparse.Namespace, entries: Entries) -> bool:
-    with redirect_stdout(sys.stderr):
-        schedules = _solve(args, entries)
+    try:
+        with redirect_stdout(sys.stderr):
+            schedules = _solve(args, entries)
+    except ValueError as refusal:  # it counts any draws from within the chosen entry
+        if not args.entry:
+            raise
+        raise ValueError(f"within --entry {' '.join(map(str, args.entry))}, {refusal}") from None
     if args.rates is None:
         fields = {"status": "status", "value_nats": "value", "upper_bound_nats": "upper_bound", "power": "power"}
     else:

@@ -97,7 +97,7 @@ def _times_inverse(weights: Weights, h: LaneArray, r: LaneArray, tx: int) -> Non
 def gradient(
     work: Workspace, weights: Weights, tone: int, H: LaneArray, w: Lanes, G: LaneArray, stiffness: LaneArray
 ) -> None:
-    """G for one block of any users, whose weights are w. Also ``Σ_l (w_l − w_(l+1)) m_a m_b``, m = h S_l⁻¹ hᴴ."""
+    """G for one block of any users, of the weights w. Also about ``Σ_l (w_l − w_(l+1)) m_a m_b``, m = h S_l⁻¹ hᴴ."""
     rx, tx, m = work.rx, work.tx, work.square
     whiten(H, work.L[tone], work.rows, rx, tx)
     row_products(work.rows, work.rows, G, rx, rx, tx)

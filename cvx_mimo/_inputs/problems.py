@@ -17,7 +17,7 @@ from cvx_mimo._inputs.numbers import count, name_user, numeric, one_each, read_o
 from cvx_mimo._memory import require_memory
 
 BYTES_PER_PROBLEM = 200  # for the numbers and the words of its answer
-NO_POWER = "power may be None only when another limit, such as user_power or antenna_power, bounds it"
+NO_POWER = "power may be None only when another limit of the call bounds it"
 
 
 def read_problem(channels: Channels, power: Any, weights: Any = None, user_power: Any = None) -> Problem:

@@ -1,3 +1,5 @@
+import tracemalloc
+
 import numpy as np
 import pytest
 from pytest import approx
@@ -12,7 +14,8 @@ from cvx_mimo._core.solutions import Settings
 from cvx_mimo._solvers.driver import drive
 from cvx_mimo._solvers.interior_point import weighted
 from cvx_mimo._solvers.interior_point.log_dets import LogDets
-from cvx_mimo._solvers.interior_point.newton import coordinates, matrices
+from cvx_mimo._solvers.interior_point.method import points
+from cvx_mimo._solvers.interior_point.newton import coordinates, matrices, work_for_step
 from cvx_mimo._solvers.router import INTERIOR_POINT
 
 
@@ -49,3 +52,13 @@ def test_the_newton_matrix_in_both_forms(rng, users, weights, gain):
     assert matrices(heights @ log_dets.gradients(), R) == approx(dagger(R) @ rate.gradient @ R)
     product = X + dagger(R) @ rate.curvature(R @ X @ dagger(R)) @ R
     assert log_dets.newton_inverse(heights)(coordinates(product)[:, None])[:, 0] == approx(coordinates(X))
+
+
+@pytest.mark.parametrize("shape", [(1, 128, 1, 128), (300, 2, 8, 2)])
+def test_a_step_stays_near_the_memory_that_its_guard_expects(rng, shape):
+    problem = Problem(Channels.of_whitened(gaussian(rng, *shape)), Limits(10.0))
+    tracemalloc.start()
+    next(points(*weighted.weighted_program(problem, np.arange(shape[1]))))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2 * work_for_step(shape, sets=1, rows=1)[1] + 2**24

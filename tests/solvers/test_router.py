@@ -12,8 +12,11 @@ from cvx_mimo._core.channels import Channels
 from cvx_mimo._core.limits import Limits
 from cvx_mimo._core.problems import Problem
 from cvx_mimo._core.solutions import Settings
+from cvx_mimo._inputs.channels import read_channels
+from cvx_mimo._inputs.problems import read_problem, read_settings
 from cvx_mimo._solvers import compiled, router, tones
 from cvx_mimo._solvers.driver import drive
+from cvx_mimo._solvers.router import solve_problem
 
 
 @pytest.mark.parametrize(
@@ -127,3 +130,11 @@ def test_large_users_whose_start_is_optimal_keep_their_complex_answer():
     link = result.downlink()
     assert cm.downlink_rates(H, link.precoders, order=link.order).sum() == pytest.approx(128 * np.log1p(10 / 128))
     np.testing.assert_allclose(result.gradient, 2 * H * 10 / 138, atol=1e-12)
+
+
+def test_records_that_skip_their_constructors_have_every_field(rng):
+    problem = read_problem(read_channels(gaussian(rng, 4, 2, 3)), 1.0)
+    settings = read_settings(problem)
+    (iterate,) = compiled.iterates(problem, settings)
+    for record in (problem, *problem[:2], settings, iterate, iterate.proof, solve_problem(problem, settings)):
+        assert len(record) == len(record._fields)

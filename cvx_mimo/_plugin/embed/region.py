@@ -30,7 +30,6 @@ from cvx_mimo._solvers.sharing.relaxation import Relaxed
 
 SCHEDULE_TOL = 1e-6
 SCHEDULE_TOL_FACTOR = 10  # a schedule's gap enters the answer once, and so may be wider than a cut's
-
 COARSEST_TOL = 1e-5  # of a schedule, while the master is still far from the boundary
 NEW_POWER = 1.5  # a power that has changed by this factor gets its own cuts for the single users and their sum
 FAR_OFF = 0.1  # relatively, for a power

@@ -9,7 +9,7 @@ from cvx_mimo._core.arrays import Array, herm, inverse_of_triangle
 from cvx_mimo._core.rate import factor_formed, factor_identity_plus, is_moderate, stacked
 from cvx_mimo._solvers.interior_point.newton import Inverse, coordinates, newton_inverse
 
-ENTRIES_AT_ONCE = 2**16  # of the whitened channels, which hold a copy of H for each set
+ENTRIES_AT_ONCE = 2**16  # a few megabytes with their temporaries
 
 
 class LogDets:
@@ -47,7 +47,8 @@ class LogDets:
 def by_tones(H: Array, sets: Array, pair: ScaledPair) -> Iterator[tuple[slice, LogDets]]:
     """A few tones at a time, so that memory does not grow with the tones times the sets."""
     count, users, rx, tx = H.shape
-    step = max(1, ENTRIES_AT_ONCE // (len(sets) * (users * rx + tx) * tx))
+    whitened, hessian = len(sets) * (users * rx + tx) * tx, (users * rx * rx) ** 2 // 4
+    step = max(1, ENTRIES_AT_ONCE // (whitened + hessian))
     for tones in (slice(first, first + step) for first in range(0, count, step)):
         yield tones, LogDets(H[tones], sets, pair.R[tones], pair.levels[tones])
 
@@ -55,7 +56,7 @@ def by_tones(H: Array, sets: Array, pair: ScaledPair) -> Iterator[tuple[slice, L
 def _factors(Z: Array, sets: Array) -> tuple[Array, Array]:
     """As `factor_identity_plus` gives them for each set's rows of Z."""
     tones, users, rx, tx = Z.shape
-    if not is_moderate(stacked(Z)):
+    if len(sets) * rx < tx or not is_moderate(stacked(Z)):  # few sets do not repay a Gram matrix for each user
         return factor_identity_plus(stacked(Z)[:, None] * np.repeat(sets, rx, axis=1)[..., None])
     grams = sets @ (herm(Z) @ Z).reshape(tones, users, -1).view(float)
     return factor_formed(grams.view(Z.dtype).reshape(tones, -1, tx, tx))

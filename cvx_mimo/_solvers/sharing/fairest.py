@@ -92,7 +92,7 @@ class _Search:
         self._order = np.argsort(squared(problem.H).sum(axis=(0, 2, 3)), kind="stable") if order is None else order
         self._monitor = Monitor(settings, f"{NAME}, nats", MAX_STEPS, columns=("value", "relaxation"))
         self._path: list[Relaxed] = []  # its errors fall, and the next relaxation starts from its end
-        self.steps = 0
+        self._was_warm, self.steps = False, 0
 
     def run(self) -> Status:
         tol, best, bound, unproven = self._settings.tol, None, None, None
@@ -119,10 +119,9 @@ class _Search:
         order, ceiling, idle_rounds = self._order, np.inf, 0
         sets = nested_sets(order)
         while self._problem.spendable and not self._monitor.limit_reached(self.steps):
-            was_warm = bool(self._path)
             last = yield from self._follow(sets, order, self._first_look(idle_rounds))
             if last is None or last.relaxed is None:
-                if not was_warm:
+                if not self._was_warm:
                     return
                 self._path.clear()  # that may have been the trouble
                 continue
@@ -146,6 +145,7 @@ class _Search:
     def _follow(self, sets: Array, order: Array, look: float) -> Generator[tuple[Attempt, bool], None, Attempt | None]:
         """Solves one relaxation. Returns the attempt that shows its order to be wrong, if there is one."""
         tol, near = self._settings.tol, self._path[-1] if self._path else None
+        self._was_warm = near is not None
         for relaxed in relaxations(self._problem, self._mean, sets, order, near):
             self.steps += 1
             must_stop = self._monitor.limit_reached(self.steps)
