@@ -55,9 +55,11 @@ def compile_engine():
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first-seed", type=int, default=3_000_000)
-    first, rows = parser.parse_args().first_seed, []
+    parser.add_argument("--workers", type=int, help="processes; one for each core by default")
+    options, rows = parser.parse_args(), []
+    first = options.first_seed
     compile_engine()
-    with ProcessPoolExecutor(initializer=compile_engine) as pool:
+    with ProcessPoolExecutor(options.workers, initializer=compile_engine) as pool:
         for family, count in FAMILIES.items():
             runs = pool.map(attempt, [family] * count, range(first, first + count), chunksize=100)
             outcomes, seconds, finished = zip(*tqdm(runs, total=count, desc=family, disable=None), strict=True)

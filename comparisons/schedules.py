@@ -164,9 +164,10 @@ def main(description, marker, aims, first_seed, attempts):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--first-seed", type=int, default=first_seed)
     parser.add_argument("--count", type=int, default=2000)
+    parser.add_argument("--workers", type=int, help="processes; one for each core by default")
     options, runs = parser.parse_args(), []
     compile_engine()
-    with ProcessPoolExecutor(initializer=compile_engine) as pool:
+    with ProcessPoolExecutor(options.workers, initializer=compile_engine) as pool:
         for kind, share in attempts.items():
             seeds = range(options.first_seed, options.first_seed + round(share * options.count))
             runs += tqdm(pool.map(kind, seeds), total=len(seeds), disable=None)
