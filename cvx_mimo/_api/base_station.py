@@ -33,9 +33,9 @@ class LimitedLink(Certified, Link):
 
     Attributes:
         upper_bound: The capacity under the one limit ``Σ price · tr(A Γ) <= Σ price · b``.
-        prices: d value / d b for the power, each antenna, each of `limits` and each of `floors`, in that order. A
-            floor's is at most zero, and that of a limit of zero is infinite. If nothing at all can be earned, they
-            merely prove the bound.
+        prices: d value / d b for each limit that was given: the power, each antenna, each of `limits` and each of
+            `floors`, in that order. A floor's is at most zero, and that of a limit of zero is infinite. If nothing at
+            all can be earned, they merely prove the bound.
         iterations: The inner solves, and any Newton steps.
         status: As for a `Result`, and so is `algorithm`.
     """

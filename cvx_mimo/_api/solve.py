@@ -46,7 +46,7 @@ def solve(
             ``Q`` then refers to the whitened channels.
         weights: One weight for each user's rate.
         user_power: A cap on each user's ``tr Q_k``. `solve_uplink` states such a real uplink in its own terms.
-        algorithm: ``"cgp"``, or one of the published methods.
+        algorithm: ``"cgp"``, ``"cgp-numpy"``, or one of the published methods.
         tol: The relative gap that ``"optimal"`` proves.
         max_iters: A limit on iterations.
         time_limit: A limit on seconds, checked between iterations.

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from cvx_mimo._commands.output import FORMAT_VERSION
-from cvx_mimo._core.arrays import Array, herm
-from cvx_mimo._inputs.numbers import HERMITIAN_TOLERANCE
+from cvx_mimo._core.arrays import Array
+from cvx_mimo._inputs.numbers import is_hermitian
 from cvx_mimo._io.contents import Cells, Numbers, Table, entries
 from cvx_mimo._io.loading import MAX_BYTES
 from cvx_mimo._io.sources import Source, opened
@@ -41,16 +41,12 @@ def read_noise_cov(path: Path, count: int, side: int, expected: str) -> Array | 
         return np.broadcast_to(stored.reshape(-1, 1, 1), (count, 1, 1))
     if stored.shape == (side, side):
         return np.broadcast_to(stored, (count, side, side))
-    if stored.shape == (side, side, count) and not (count == side and _is_hermitian(stored)):
+    if stored.shape == (side, side, count) and not (count == side and is_hermitian(stored)):
         # If both readings of a cube are Hermitian, they are the same array.
         return np.moveaxis(stored, 2, 0)
     if stored.shape == (count, side, side):
         return stored
     raise ValueError(f"--noise-cov must hold {expected}; got {stored.shape}")
-
-
-def _is_hermitian(matrices: Array) -> bool:
-    return bool(np.abs(matrices - herm(matrices)).max() <= HERMITIAN_TOLERANCE * np.abs(matrices).max())
 
 
 def _read(source: Source, name: str, flag: str) -> Any:

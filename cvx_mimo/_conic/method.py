@@ -12,7 +12,6 @@ as the gap, so it keeps its digits to the end.
 import time
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +20,7 @@ from cvx_mimo._conic.cones.base import Direction, Pair
 from cvx_mimo._conic.newton import UNSEEN, Newton, Solve
 from cvx_mimo._conic.product import Sparse
 from cvx_mimo._conic.program import Program, TooLarge
+from cvx_mimo._conic.scaled_rows import spans
 from cvx_mimo._conic.standard_form import StandardForm
 from cvx_mimo._core.arrays import Array
 from cvx_mimo._memory import require_memory
@@ -233,7 +233,4 @@ def _joined(parts: Sequence[Array]) -> Array:
 
 def _parts(pairs: Sequence, vector: Array) -> list[tuple]:
     """Each pair, with its own rows of `vector`."""
-    ends = accumulate(pair.s.size for pair in pairs)
-    return [
-        (pair, vector[end - pair.s.size : end].reshape(pair.s.shape)) for pair, end in zip(pairs, ends, strict=True)
-    ]
+    return [(pair, vector[span].reshape(pair.s.shape)) for pair, span in zip(pairs, spans(pairs), strict=True)]

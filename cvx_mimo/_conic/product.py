@@ -43,10 +43,10 @@ class Product:
             if isinstance(cone, kind) and type(cone) is kind:
                 yield cone, rows
 
-    def matrices(self) -> Iterator[tuple[Semidefinite, Array]]:
-        """The semidefinite cones, and those inside the log_dets of matrices."""
-        yield from self.of_kind(Semidefinite)
-        yield from ((cone.matrix, rows[:, 2:]) for cone, rows in self.of_kind(LogDet) if cone.side > 1)
+    @property
+    def has_matrices(self) -> bool:
+        """Whether there is a semidefinite cone, or the log_det of a matrix."""
+        return any(self.of_kind(Semidefinite)) or any(cone.side > 1 for cone, _ in self.of_kind(LogDet))
 
     def scaling(self, sizes: Array) -> Sparse:
         """A matrix that maps the cones onto themselves, and rows of these positive sizes to about 1 unless tied."""

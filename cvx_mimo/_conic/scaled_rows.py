@@ -22,18 +22,18 @@ class DenseRows:
         self._G = G
         self._low_rank: dict[int, LowRank] = {
             index: owner.low_rank_rows(G[:, span].reshape(-1, *owner.s.shape))
-            for index, (owner, span) in enumerate(zip(owners, _spans(owners), strict=True))
+            for index, (owner, span) in enumerate(zip(owners, spans(owners), strict=True))
             if isinstance(owner, SemidefinitePair) and owner.s.shape[1] >= LARGE_CONE and len(G)
         }
 
     def scaled(self, owners: Sequence[OwningPair], others: Sequence[Pair]) -> Array:
         B = self._G.copy()
-        for index, (owner, span) in enumerate(zip(owners, _spans(owners), strict=True)):
+        for index, (owner, span) in enumerate(zip(owners, spans(owners), strict=True)):
             if index in self._low_rank and isinstance(owner, SemidefinitePair):
                 _scale_by_rank(owner, self._low_rank[index], B[:, span])
             else:
                 _apply(owner.scale_dual, owner, B.T[span])
-        for pair, span in zip(others, _spans(others), strict=True):
+        for pair, span in zip(others, spans(others), strict=True):
             _apply(pair.scale, pair, B[span])
         return B
 
@@ -44,7 +44,7 @@ def scaled_sparse(G: Sparse, owners: Sequence[OwningPair], others: Sequence[Pair
     return rows.T @ (G @ columns)
 
 
-def _spans(pairs: Sequence[Pair]) -> list[slice]:
+def spans(pairs: Sequence[Pair]) -> list[slice]:
     ends = accumulate(pair.s.size for pair in pairs)
     return [slice(end - pair.s.size, end) for pair, end in zip(pairs, ends, strict=True)]
 

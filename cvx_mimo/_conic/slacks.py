@@ -9,7 +9,7 @@ import scipy.sparse
 from cvx_mimo._conic.cones.semidefinite import Semidefinite
 from cvx_mimo._conic.product import Sparse
 from cvx_mimo._conic.program import Program, selection
-from cvx_mimo._conic.units import row_maxima
+from cvx_mimo._conic.units import row_maxima, row_of_entries
 from cvx_mimo._core.arrays import Array
 
 LEAST_PIVOT = 1e-2  # of its row's largest coefficient
@@ -49,7 +49,7 @@ def _rows_with_pivots(program: Program) -> tuple[Array, Array]:
     is_pivot = np.zeros(len(program.cost), bool)
     for rows in candidates:
         own = abs(A[rows])
-        row_of_entry = np.arange(len(rows)).repeat(np.diff(own.indptr))
+        row_of_entry = row_of_entries(own)
         is_once = np.bincount(own.indices)[own.indices] == 1
         is_large = own.data >= LEAST_PIVOT * row_maxima(own, np.ones(own.shape[1]))[row_of_entry]
         usable = np.flatnonzero(is_once & is_large & ~is_taken[own.indices])

@@ -120,8 +120,7 @@ def _sizes_by_limits(program: Program, A: Sparse) -> Array:
     is_limit = program.b != 0
     is_limit[program.cones.equalities : program.cones.end] = False
     limits = A[is_limit]
-    terms = np.diff(limits.indptr)
-    rows, is_counted = np.arange(len(terms)).repeat(terms), counts[limits.indices] > 0
+    rows, is_counted = row_of_entries(limits), counts[limits.indices] > 0
     rows, columns, sizes = rows[is_counted], limits.indices[is_counted], limits.data[is_counted]
     shares = np.abs(program.b[is_limit])[rows] / (sizes * np.bincount(rows)[rows])
     votes = np.bincount(columns, minlength=len(counts))
@@ -137,8 +136,8 @@ def _visible(dual_sizes: Array, objective: float) -> Array:
 
 def _largest_within(A: Sparse, rows: Array) -> Array:
     """For each column, the largest size at which it outweighs no row of a known size; zero if it is in no such row."""
-    sizes, is_known = np.full(A.shape[1], np.inf), rows[_row_of_entries(A)] > 0
-    np.minimum.at(sizes, A.indices[is_known], rows[_row_of_entries(A)[is_known]] / A.data[is_known])
+    sizes, is_known = np.full(A.shape[1], np.inf), rows[row_of_entries(A)] > 0
+    np.minimum.at(sizes, A.indices[is_known], rows[row_of_entries(A)[is_known]] / A.data[is_known])
     return np.where(sizes < np.inf, sizes, 0)
 
 
@@ -158,5 +157,5 @@ def _fill_cones(cones: Product, rows: Array, from_one_row: bool) -> Array:
     return filled
 
 
-def _row_of_entries(A: Sparse) -> Array:
+def row_of_entries(A: Sparse) -> Array:
     return np.repeat(np.arange(A.shape[0]), np.diff(A.indptr))

@@ -75,10 +75,10 @@ def lowered(values: Array, power: float, caps: Array | None = None) -> Array:
         powers = np.maximum(capped_powers(values, power, caps)[0], 0)
         spent = powers.sum(axis=(0, 2))
         powers *= np.divide(caps, spent, out=np.ones_like(spent), where=spent > caps)[:, None]
-        return powers * (power / powers.sum()) if powers.sum() > power else powers
-    shift = max(float(values.max()) - power, 0.0)  # keeps the powers from cancelling when the values dwarf them
-    values = values - shift
-    powers = np.maximum(values - max(float(water_level(values.ravel(), power)), -shift), 0)
+    else:
+        shift = max(float(values.max()) - power, 0.0)  # keeps the powers from cancelling when the values dwarf them
+        values = values - shift
+        powers = np.maximum(values - max(float(water_level(values.ravel(), power)), -shift), 0)
     return powers * (power / powers.sum()) if powers.sum() > power else powers
 
 

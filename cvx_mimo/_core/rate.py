@@ -202,14 +202,19 @@ class Rate:
         return stiffness
 
 
+def levels_of(H: Array, weights: Array | None) -> list[tuple[float, Array]]:
+    """Each step between the weights, from the lowest, with a mask of the users that reach it."""
+    weights = np.ones(H.shape[1]) if weights is None else weights
+    levels = np.unique(np.append(weights, 0))
+    return [(height, weights >= level) for height, level in zip(np.diff(levels), levels[1:], strict=True)]
+
+
 def rate_of_indefinite(H: Array, weights: Array | None, Q: Array) -> float:
     """The rate's formula at any Hermitian Q, such as a conic solver's; −inf outside its domain."""
-    weights = np.ones(H.shape[1]) if weights is None else weights
-    levels, value = np.unique(np.append(weights, 0)), 0.0
-    gains, losses = root(Q) @ H, root(-Q) @ H
-    for level, height in zip(levels[1:], np.diff(levels), strict=True):
-        S = Covariance.identity(len(H), H.shape[-1]).plus(stacked(gains[:, weights >= level]))
-        lost = np.linalg.svd(stacked(losses[:, weights >= level]) @ S.whitener, compute_uv=False)
+    gains, losses, value = root(Q) @ H, root(-Q) @ H, 0.0
+    for height, users in levels_of(H, weights):
+        S = Covariance.identity(len(H), H.shape[-1]).plus(stacked(gains[:, users]))
+        lost = np.linalg.svd(stacked(losses[:, users]) @ S.whitener, compute_uv=False)
         value += height * (S.log_det + np.log1p(-(lost**2)).sum()) if lost.max() < 1 else -np.inf
     return float(value)
 

@@ -44,6 +44,7 @@ class Settings(NamedTuple):
         return default if self.max_iters is None else self.max_iters
 
 
+@stored_as("sent")
 class Sent(NamedTuple):
     """What a base station sends: `precoders` ``(tones, users, tx, rx)``, and any covariance for the floors alone."""
 

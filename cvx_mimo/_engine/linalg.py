@@ -36,10 +36,7 @@ def dot(x: LaneArray, y: LaneArray, length: int) -> Lanes:
 
 @leaf
 def two_dots(x: LaneArray, y: LaneArray, z: LaneArray, length: int) -> tuple[Lanes, Lanes]:
-    """x yᴴ and x zᴴ. Two sums at once share their loads and keep the multipliers busy.
-
-    With an odd number of sums to make, callers make the last one twice.
-    """
+    """x yᴴ and x zᴴ. Two sums at once share their loads and keep the multipliers busy."""
     first = second = zeros_like(x[0])
     for t in range(length):
         first, second = add_product(first, x[t], conj(y[t])), add_product(second, x[t], conj(z[t]))

@@ -21,7 +21,7 @@ from cvx_mimo._engine import BuildError, links, loop
 from cvx_mimo._engine.face import MAX_PRODUCTS
 from cvx_mimo._engine.jit import compile_entry_point
 from cvx_mimo._engine.lanes import LANES
-from cvx_mimo._engine.workspace import CROWDED, NEW, OPTIMAL, RUNNING, STATE
+from cvx_mimo._engine.workspace import CROWDED, OPTIMAL, RUNNING, STATE
 from cvx_mimo._memory import require_memory
 
 STRETCH_WORK = 1e9  # multiplications between returns to Python, which alone can notice Ctrl-C: under a second
@@ -224,7 +224,7 @@ def _blank(H: NDArray[Any], powers: NDArray[Any], keep_Q: bool) -> tuple[NDArray
     """New states, and covariances of zero."""
     _, users, rx, _ = H.shape
     states = np.zeros(len(powers), STATE)
-    states["power"], states["status"] = powers, NEW
+    states["power"] = powers
     return states, np.zeros((len(H) if keep_Q else 0, users, rx, rx), complex)
 
 

@@ -30,7 +30,7 @@ STATE = np.dtype(
             ("products", "i8"),  # with the Hessian, so far
             ("heaviest", "f8"),  # the caller's largest weight
             ("is_weighted", "i8"),  # whether the weights differ
-            ("is_capped", "i8"),  # whether some cap is less than the budget
+            ("is_capped", "i8"),  # whether some cap is no more than the budget
             ("caps_bind_alone", "i8"),  # whether the caps add up to no more than the budget
             ("value", "f8"),  # F
             ("price", "f8"),  # λ, the budget's multiplier

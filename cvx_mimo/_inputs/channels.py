@@ -8,7 +8,7 @@ import numpy as np
 
 from cvx_mimo._core.arrays import Array, double, first_false, from_fields, herm, hermitian_part
 from cvx_mimo._core.channels import Channels, whitened
-from cvx_mimo._inputs.numbers import HERMITIAN_TOLERANCE, name_user, numeric
+from cvx_mimo._inputs.numbers import is_hermitian, name_user, numeric
 from cvx_mimo._memory import require_memory
 
 LEAST_ENERGY, MOST_ENERGY = 1e-280, 1e280
@@ -189,8 +189,7 @@ def inverse_roots(covariances: Array, antennas: Sequence[int], leading: str) -> 
         users = np.flatnonzero(np.equal(antennas, rx))
         N = covariances[..., users, :rx, :rx]
         values, vectors = np.linalg.eigh(hermitian_part(N))
-        symmetric = np.abs(N - herm(N)).max(axis=(-2, -1)) <= HERMITIAN_TOLERANCE * np.abs(N).max(axis=(-2, -1))
-        good = symmetric & (values[..., 0] > 1e-15 * values[..., -1])
+        good = is_hermitian(N, (-2, -1)) & (values[..., 0] > 1e-15 * values[..., -1])
         if not good.all():
             *lead, user = first_false(good)
             who = name_user((*lead, int(users[user])), leading)

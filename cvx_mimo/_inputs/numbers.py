@@ -107,16 +107,21 @@ def read_orders(order: Any, users: int) -> Array:
     return order.astype(int)
 
 
-def name_user(index: tuple[int, ...], leading: str = "tone", item: str = "user") -> str:
+def name_user(index: tuple[int, ...], leading: str, item: str = "user") -> str:
     """Such as "user 3", or "user 3 of tone 17" for the index (17, 3)."""
     *lead, user = index
     return f"{item} {user}" + (f" of {leading} {lead[0] if len(lead) == 1 else tuple(lead)}" if lead else "")
+
+
+def is_hermitian(matrices: Array, axes: tuple[int, int] | None = None) -> Any:
+    """All of them together, or each one over these `axes`."""
+    return np.abs(matrices - herm(matrices)).max(axes) <= HERMITIAN_TOLERANCE * np.abs(matrices).max(axes)
 
 
 def hermitian(matrix: Array, name: str) -> Array:
     """`matrix` with its rounding errors of symmetry removed."""
     if not np.isfinite(matrix).all():
         raise ValueError(f"{name} must be finite")
-    if np.abs(matrix - herm(matrix)).max() > HERMITIAN_TOLERANCE * np.abs(matrix).max():
+    if not is_hermitian(matrix):
         raise ValueError(f"{name} must be Hermitian")
     return hermitian_part(matrix)

@@ -9,10 +9,10 @@ from collections.abc import Iterator
 import cvxpy as cp
 import numpy as np
 
-from cvx_mimo._core.arrays import Array
+from cvx_mimo._core.arrays import Array, herm
 from cvx_mimo._core.hermitian import embedded
 from cvx_mimo._core.problems import Problem
-from cvx_mimo._core.rate import Covariance, stacked
+from cvx_mimo._core.rate import Covariance, levels_of, stacked
 from cvx_mimo._memory import require_memory
 from cvx_mimo._plugin import compat
 from cvx_mimo._plugin.coordinates import Coordinates
@@ -54,7 +54,7 @@ def whitened_log_dets(
     Each is a height, N, S and an offset, for ``height · (log det(N + Σ x_i S_i) + offset)``.
     """
     H = problem.H * np.sqrt(unit)
-    for height, users in _levels(problem):
+    for height, users in levels_of(problem.H, problem.weights):
         reference = Covariance.identity(1, H.shape[3]).plus(stacked(H[:, users]) / np.sqrt(coordinates.antennas.sum()))
         heard = reference.singular[0] > 1e-14 * reference.singular[0, 0]  # no user reaches the other directions
         if heard.any():
@@ -72,7 +72,9 @@ def conic_rate(
 ) -> tuple[cp.Expression, list[cp.Constraint]]:
     """That rate in real matrices, in canonical form."""
     copies, tx = 2 if coordinates.is_complex else 1, problem.H.shape[3]
-    sides = [copies * min(tx, int(coordinates.antennas[users].sum())) for _, users in _levels(problem)]
+    sides = [
+        copies * min(tx, int(coordinates.antennas[users].sum())) for _, users in levels_of(problem.H, problem.weights)
+    ]
     require_room(solver, sides, sum(side**2 for side in sides) * float(coordinates.size))
 
     rate = cp.Constant(0.0)
@@ -85,17 +87,10 @@ def conic_rate(
     return rate, constraints
 
 
-def _levels(problem: Problem) -> list[tuple[float, Array]]:
-    """Each step between the weights, with a mask of the users that reach it."""
-    weights = np.ones(problem.H.shape[1]) if problem.weights is None else problem.weights
-    levels = np.unique(np.append(weights, 0))
-    return [(height, weights >= level) for height, level in zip(np.diff(levels), levels[1:], strict=True)]
-
-
 def _signals(B: Array, coordinates: Coordinates) -> Array:
     """What each coordinate adds to ``Σ Bᴴ Q B``."""
     signals = np.empty((coordinates.size, B.shape[2], B.shape[2]), B.dtype)
     for users, rx, positions, basis in coordinates.groups():
         rows = B[users, None, :rx]
-        signals[positions] = rows.conj().swapaxes(2, 3) @ basis @ rows
+        signals[positions] = herm(rows) @ basis @ rows
     return signals

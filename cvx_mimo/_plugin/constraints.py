@@ -34,6 +34,11 @@ def sides_of(constraint: Any) -> list[Any]:
     return [constraint.expr] if type(constraint) in SENSES else list(constraint.args)
 
 
+def excess_of(constraint: Any, sense: str, value: Array) -> Array:
+    """How far each entry of an equality or an inequality is on the wrong side."""
+    return np.abs(value) if sense == "==" else -sign_in_lagrangian(constraint) * value.real
+
+
 def breach(constraint: Any, evaluation: Evaluation) -> float:
     """How far a point is from meeting a constraint, in the row where that is most, as a share of the row's terms."""
     sense, sides = SENSES.get(type(constraint), "other"), sides_of(constraint)
@@ -47,7 +52,7 @@ def breach(constraint: Any, evaluation: Evaluation) -> float:
             excess = constraint.copy([cp.Constant(evaluation.value(side)) for side in sides]).violation()
             terms = np.max([evaluation.terms(side).max() for side in sides])
         else:
-            excess = np.abs(value) if sense == "==" else -sign_in_lagrangian(constraint) * value.real
+            excess = excess_of(constraint, sense, value)
         worst = np.max(np.maximum(excess, 0) / np.maximum(terms, TINY))
     return np.inf if np.isnan(worst) else float(worst)
 

@@ -1,6 +1,6 @@
 """The user's own expressions at a point, by CVXPY's arithmetic and with the Parameters' present values.
 
-Nothing is kept from one `Evaluation` to the next, and no reading is shared with the recogniser or the compiler.
+Nothing is kept from one `Evaluation` to the next, and nothing is read through the recogniser or the compiler.
 """
 
 from collections.abc import Sequence
@@ -170,7 +170,7 @@ CORRECTED: dict[type, Any] = {
     cp.tr_inv: lambda P: _matrix_frac(np.eye(len(P)), P),
     cp.atoms.MatrixFrac: _matrix_frac,
     cp.atoms.QuadForm: _quad_form,
-    cp.lambda_max: lambda S: np.linalg.eigvalsh((S + herm(S)) / 2)[..., -1],
+    cp.lambda_max: lambda S: np.linalg.eigvalsh(hermitian_part(S))[..., -1],
 }
 """CVXPY drops imaginary parts in some of these, and gives up on others if rounding has spoilt their symmetry."""
 

@@ -64,7 +64,7 @@ def _describe(model: Model) -> str:
     if model.is_direct:
         return _path("directly", lines)
     program = Rest(parts).program
-    how = "by the interior-point method" if any(program.cones.matrices()) else "by Clarabel, under our proof"
+    how = "by the interior-point method" if program.cones.has_matrices else "by Clarabel, under our proof"
     if lines:
         how = f"through a master problem, {how}"
     return _path(how, [*lines, f"{len(program.cost)} unknowns in {_cones(program.cones, len(program.b))}"])

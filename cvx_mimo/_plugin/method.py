@@ -60,7 +60,7 @@ def cgp(
         algorithm: ``"cgp"``, or one of the published methods.
         tol: The relative gap that ``optimal`` proves.
         max_iters: A limit on iterations; for a larger model, on rounds.
-        time_limit: A limit on seconds, checked between iterations. Both limits also reach any other solver.
+        time_limit: A limit on seconds, checked between iterations. It also reaches any other solver.
         start: Covariances for a model with one capacity term and only budgets, projected if they are not feasible.
         history: Record the value and the bound at each iteration.
         verbose: Print them.

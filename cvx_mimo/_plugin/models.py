@@ -73,7 +73,7 @@ class Model:
             if outcome is not None:
                 return outcome
             _require_dcp(self.problem)
-        outcome = solve_program(Parts(self.inventory, None), settings, solver, clock, [])
+        outcome = solve_program(Parts(self.inventory, None), settings, solver, clock, [settings.start])
         assert outcome is not None, "only a shortcut gives up"
         return outcome
 

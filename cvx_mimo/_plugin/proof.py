@@ -14,10 +14,11 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from cvx_mimo._core.arrays import Array, finite, herm, hermitian_part, squared
+from cvx_mimo._core.arrays import Array, finite, hermitian_part, squared
 from cvx_mimo._core.hermitian import deficit
+from cvx_mimo._core.projection import compose
 from cvx_mimo._plugin.compile.compiler import Compiler
-from cvx_mimo._plugin.constraints import SENSES, breach, multiplier, sides_of, sign_in_lagrangian
+from cvx_mimo._plugin.constraints import SENSES, breach, excess_of, multiplier, sides_of, sign_in_lagrangian
 from cvx_mimo._plugin.evaluation import Evaluation, definite_inverse
 from cvx_mimo._plugin.nodes import Values
 from cvx_mimo._plugin.rate_atom import UplinkRate
@@ -97,7 +98,7 @@ def _all_hold(written: Sequence[Written], evaluation: Evaluation, accuracy: floa
 
 def _holds_but_for_rounding(written: Written, evaluation: Evaluation) -> bool:
     constraint, sense, _, value, _ = written
-    excess = np.abs(value) if sense == "==" else -sign_in_lagrangian(constraint) * value.real
+    excess = excess_of(constraint, sense, value)
     return bool(np.all(excess <= ROUNDING * finite(np.abs(evaluation.value(constraint.args[0])))))
 
 
@@ -186,5 +187,5 @@ def _changes_of_constraints(written: Sequence[Written], evaluation: Evaluation, 
     for cones in _by_shape([each for each in written if each.sense == ">>"]):
         moves = np.array([evaluation.change(each.side, changes) for each in cones])
         levels, axes = np.linalg.eigh(hermitian_part(np.array([each.dual for each in cones])))
-        parts.append(np.ravel((((axes * levels.clip(0)[..., None, :]) @ herm(axes)).conj() * moves).real))
+        parts.append(np.ravel((compose(axes, levels.clip(0)).conj() * moves).real))
     return parts

@@ -290,7 +290,7 @@ def _least_quotient(expression: cp.Expression) -> Quotient | None:
     if found is None:
         return None
     node, factor, offset = found
-    if type(node) is (cp.min if factor.item() > 0 else cp.max) and node.size == 1:
+    if type(node) is (cp.min if factor.item() > 0 else cp.max):
         quotient = _quotient(factor.item() * node.args[0])
         if quotient is None or quotient.offset.any():
             return None

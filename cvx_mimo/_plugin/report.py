@@ -99,7 +99,7 @@ class Report:
 class Judge:
     """Holds answers to the interval that cgp's point proves. That proof does not rest on cgp's word."""
 
-    def __init__(self, ours: Scored, scale: float, sign: float = 1.0) -> None:
+    def __init__(self, ours: Scored, scale: float, sign: float) -> None:
         self.ours = ours
         self.low, self.high, self.scale, self.sign = ours.attained, ours.bound, scale or 1.0, sign
 
@@ -107,8 +107,8 @@ class Judge:
     def interval(self) -> tuple[float, float]:
         return (self.low, self.high) if self.sign > 0 else (-self.high, -self.low)
 
-    def our_row(self, ours: Scored, claimed_bound: float, others: list[Scored], gap: float, rounding: float) -> Row:
-        feasible = [answer.attained for answer in others if answer.has_point]
+    def our_row(self, claimed_bound: float, others: list[Scored], gap: float, rounding: float) -> Row:
+        ours, feasible = self.ours, [answer.attained for answer in others if answer.has_point]
         if not ours.has_point:
             refuted = ours.status.startswith("infeasible") and bool(feasible)
             return self._row("CGP", ours, {"another solver's point is feasible": refuted}, "no point to score")

@@ -89,7 +89,7 @@ def validate(
                 rows.append(judge.their_row(name, answers[-1], rtol or (1e-3 if name in FIRST_ORDER_SOLVERS else 1e-5)))
     # The answer to a larger model cannot be projected, and one that is barely infeasible may rightly pass a bound.
     witnesses = [a for a in answers if subject.is_direct or (not ours.has_point and a.infeasibility <= 1e-9)]
-    our_row = judge.our_row(ours, claimed_bound, witnesses, max(PROVEN_GAP, settings.tol), subject.rounding)
+    our_row = judge.our_row(claimed_bound, witnesses, max(PROVEN_GAP, settings.tol), subject.rounding)
     return Report(judge.interval, (our_row, *rows))
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvx_mimo._core.arrays import Array, herm
+from cvx_mimo._core.arrays import Array, herm, is_nonzero
 from cvx_mimo._core.certificate import FINEST_TOL, ROUNDING, Certificate
 from cvx_mimo._core.problems import Problem
 from cvx_mimo._core.projection import poured, project
@@ -88,8 +88,10 @@ def rounds(problem: Problem, settings: Settings) -> Iterates:
 
 
 def _first_powers(problem: Problem, start: Array | None) -> Array:
-    """The budget, shared as in `start`, or else equally."""
-    shares = np.ones(len(problem.H)) if start is None or not start.any() else np.einsum("nkaa->n", start).real
+    """The budget, shared as in `start`, or else equally. A silent tone gets none."""
+    is_heard = is_nonzero(is_nonzero(problem.H)[:, problem.useful], 1)
+    shares = np.zeros(len(is_heard)) if start is None else np.einsum("nkaa->n", start).real * is_heard
+    shares = shares if shares.any() else 1.0 * is_heard
     return shares * (problem.power / shares.sum())
 
 

@@ -1,5 +1,7 @@
 """Schedules, regions and floors under limits on the base station."""
 
+import pickle
+
 import cvxpy as cp
 import limited_schedules
 import numpy as np
@@ -117,3 +119,10 @@ def test_floors_where_one_stream_of_many_earns_nearly_all(rng):
     H[1:] *= 1e-2
     link = cm.solve_downlink(H, 1.0, floors=[(np.eye(2), 0.5)], tones=True)
     assert link.status == "optimal" and link.value == approx(cm.solve_tones(H, 1.0).value)
+
+
+def test_a_solved_region_is_stored_without_private_names(rng):
+    cell = cm.RateRegion(gaussian(rng, 2, 1, 2), antenna_power=1.0)
+    cp.Problem(cp.Maximize(cp.sum(cp.log(cell.rates))), cell.constraints).solve(method="cgp")
+    stored = pickle.dumps(cell)
+    assert b"cvx_mimo._" not in stored and pickle.loads(stored).schedule.rates == approx(cell.schedule.rates)

@@ -258,3 +258,10 @@ def test_a_master_that_jams_is_tried_again_with_shorter_steps(monkeypatch):
     monkeypatch.setattr(clarabel, "DefaultSolver", jamming)
     prob = model("log rates", "atom")
     assert (prob.solve(method="cgp"), prob.status) == (approx(want), "optimal")
+
+
+def test_a_start_reaches_a_lone_capacity_atom():
+    best = cm.solve(CELLS[0], 5.0, tol=1e-12)
+    prob = cp.Problem(cp.Maximize(cm.sum_capacity(CELLS[0], 5.0)))
+    assert prob.solve(method="cgp", start=best.Q) == approx(best.value)
+    assert prob.solver_stats.extra_stats.iterations == 0 < best.iterations

@@ -88,6 +88,7 @@ def test_a_batch_of_small_links_has_a_closed_form(rng, monkeypatch):
 @pytest.mark.parametrize("weighted", [False, True])
 def test_many_tones_go_one_by_one_and_need_no_other_solver(rng, power, weighted):
     H = gaussian(rng, 30, 40, 2, 3) * 10 ** rng.uniform(-2, 0, (30, 1, 1, 1))
+    H[3] = 0  # as in a guard band
     weights = 10 ** rng.uniform(-3, 0, 40) if weighted else None
     problem = Problem(Channels.of_whitened(H), Limits(power), weights)
     first = router.route(problem, Settings())[0]

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from cvx_mimo._core.arrays import Array, herm
-from cvx_mimo._core.hermitian import places, triangle_layout
+from cvx_mimo._core.arrays import Array, herm, hermitian_part
+from cvx_mimo._core.hermitian import pack, places, triangle_layout
 
 ROUNDING = 1e-13
 """A coefficient under this share of its terms, or an entry under it in all its columns, is only rounding error."""
@@ -153,18 +153,16 @@ class LinearMap:
     def packed(self, is_complex: bool) -> "LinearMap":
         """The coordinates of the Hermitian part of each matrix, as `pack` gives them."""
         side = self.shape[-1]
-        offset = (self.offset + self.offset.conj().swapaxes(-1, -2)) / 2
         rows, columns = places(side, is_complex)
+        offset = pack(hermitian_part(self.offset), is_complex).reshape(-1, len(rows))
         matrix, place = np.divmod(self.entries, side * side)
         if is_complex:
             mirror = (columns * side + rows)[place]
             entries = np.concatenate([self.entries, matrix * side * side + mirror])
             real, imaginary = self.values.real / 2, self.values.imag / 2
             values = np.concatenate([real + imaginary, real - imaginary])
-            offset = (offset.real + offset.imag).reshape(-1, side * side)
             return LinearMap(entries, np.concatenate([self.columns] * 2), values, offset).compacted()
         coordinates, factors = triangle_layout(side)
-        offset = (offset.real / factors)[..., rows, columns].reshape(-1, len(rows))
         entries = matrix * len(rows) + coordinates.ravel()[place]
         return LinearMap(entries, self.columns, self.values.real * factors.ravel()[place], offset)
 

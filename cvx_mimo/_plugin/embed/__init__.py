@@ -9,8 +9,8 @@ For any other, rounds.py repeats three steps:
 2. The terms are solved where the master has put them, which gives new cuts. subproblem.py says what a term must do,
    and capacities.py with cuts.py does it for rates that depend on one power. region.py does it for a rate for each
    user, and together.py joins them.
-3. certificate.py tests the master's point and its duals, and evidence.py keeps those that pass. Neither sees the units
-   or the cuts, so a bad guess can cost rounds or a status, but cannot pass a wrong answer.
+3. certificate.py tests the master's point and its duals, and evidence.py keeps those that pass. Neither sees the cuts,
+   and each row is held to its own terms. So a bad guess can cost rounds or a status, but gives no false one.
 
 pace.py sets each master up from how the last one went. starts.py repeats the rounds in other units if they prove
 nothing. integers.py does all that for each assignment of the integers that may be the best. solve.py writes the answer

@@ -116,7 +116,7 @@ class Evidence:
         if sensitivity <= REAL_DUAL * unit:
             return size
         # A matrix inequality with no interior has no finite dual, and then any gap would pass.
-        most = MOST_WIDENING * size if any(self._program.cones.matrices()) else np.inf
+        most = MOST_WIDENING * size if self._program.cones.has_matrices else np.inf
         return float(np.clip(CANCELLATION * sensitivity, size, most))
 
     def _has_unseen_errors(self, bound: Bound, x: Array, allowance: float) -> bool:
@@ -124,7 +124,7 @@ class Evidence:
 
         That takes a semidefinite null, which rounding closes. A scalar that is held at zero is held there exactly.
         """
-        if not any(self._program.cones.matrices()):
+        if not self._program.cones.has_matrices:
             return False
         errors = np.abs(bound.residual) + NULL_ROUNDING * self.of_optima.dual_sizes(bound.z)
         units = self._first_units.columns

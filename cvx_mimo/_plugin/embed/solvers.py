@@ -66,7 +66,7 @@ class Found(NamedTuple):
 class Solver(NamedTuple):
     """An installed solver or our own, with the user's options for it."""
 
-    name: str = cp.CLARABEL
+    name: str
     options: Mapping[str, Any] = {}
     verbose: bool = False
 

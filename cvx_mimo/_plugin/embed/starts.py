@@ -40,7 +40,7 @@ def _best(verdicts: list[Verdict]) -> Verdict:
 
 def _attempts(whole: Decomposition, program: Program, fixed: Array, verdicts: list[Verdict]) -> Iterator[Verdict]:
     """Clarabel is the quicker on a program without matrices. Rounds are slower than one run, but find their units."""
-    has_matrices, has_terms = any(program.cones.matrices()), bool(len(whole.rest.term_columns))
+    has_matrices, has_terms = program.cones.has_matrices, bool(len(whole.rest.term_columns))
     solver = whole.solver or Solver(INTERIOR_POINT if has_matrices else cp.CLARABEL)
     if solver.name == INTERIOR_POINT and not has_terms:
         yield from _whole_runs(whole, program, fixed)

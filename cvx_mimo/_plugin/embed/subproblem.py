@@ -34,8 +34,8 @@ class Visit(NamedTuple):
 class Subproblem(Protocol):
     """Some rates and powers, as one vector v, and the convex set of those that can be had together.
 
-    The rest of the model sees only v. Only `least_cost` and `visit` enter a proof: wrong cuts or a wrong curvature
-    would just cost rounds.
+    The rest of the model sees only v. A wrong guess, hull or curvature would just cost rounds. So would wrong cuts,
+    except with integers, where their bound ends the search.
     """
 
     def guess(self) -> Array:

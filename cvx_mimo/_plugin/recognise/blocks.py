@@ -101,7 +101,7 @@ class Blocks:
             self._add(basis.shape[1], is_real, _Map(start + where.start + coordinates, positions, lift, read))
         return range(first, len(self._sides))
 
-    def add_signs(self, constraint: StandardConstraint, candidates: Array, *, are_floors: bool = False) -> Array:
+    def add_signs(self, constraint: StandardConstraint, candidates: Array, *, are_floors: bool) -> Array:
         """Takes those `candidates` rows that say ``entry >= 0`` as scalar blocks; returns a mask of them.
 
         A positive floor on an entry makes a block too. Its sign then never binds, and gets no dual.

@@ -83,7 +83,7 @@ class Layout:
             variable = self.variables[key]
             variable.save_value(scipy.sparse.dia_array(value) if variable.attributes["diag"] else value)
 
-    def gather(self, pulled: Values, batch: int, picks: Sequence[Pick] = ()) -> tuple[Array, Array]:
+    def gather(self, pulled: Values, batch: int, picks: Sequence[Pick]) -> tuple[Array, Array]:
         """The entries of x that some gradients touch, and those gradients as ``(batch, entries)``."""
         parts = [(self._indices[self.spans[key]], part) for key, part in pulled.items() if key in self.spans]
         for key, index, part in picks:

@@ -25,7 +25,7 @@ class Uplink:
         blocks: The covariances.
         mac_blocks: Those of each `SumPowerMAC`.
         constraints: The problem's, and those that the covariances' attributes imply; but no cone of a `SumPowerMAC`.
-        attributes: The latter alone.
+        attributes: Only those that the attributes imply.
         remaining: The constraints that do not define blocks, each with a mask of such rows.
         parametric: Whether any of this depends on a Parameter, and so must be read again at the next solve.
     """

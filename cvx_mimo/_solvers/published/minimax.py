@@ -6,7 +6,7 @@ import scipy.linalg
 from cvx_mimo._core.arrays import Array, herm, hermitian_part, inner
 from cvx_mimo._core.hermitian import hermitian_basis
 from cvx_mimo._core.problems import Problem
-from cvx_mimo._core.projection import equal_powers, starting_point
+from cvx_mimo._core.projection import starting_point
 from cvx_mimo._core.rate import traces
 from cvx_mimo._memory import require_memory
 from cvx_mimo._solvers.driver import Iterate, Iterates
@@ -27,7 +27,7 @@ def minimax(
     require_memory(needed, f"minimax's Newton system for {users} users", 'use algorithm="cgp"')
     Q = starting_point(problem, start)
     yield Iterate(Q)
-    exists = equal_powers(problem).sum(axis=-1) != 0  # the barrier also holds the antennas that pad smaller users
+    exists = problem.channels.has_antenna  # the barrier also holds the antennas that pad smaller users
     Q = (1 - INTERIOR) * Q + np.eye(rx) * (problem.power - (1 - INTERIOR) * traces(Q).sum()) / (users * rx)
     t = first_t = users * rx / inner(Uplink(problem.H, Q).gradient, Q)
     while t < MAX_T * first_t:

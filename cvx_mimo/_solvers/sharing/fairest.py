@@ -37,7 +37,7 @@ def solve(problem: Problem, mean: Mean, settings: Settings, order: Array | None 
 
 
 def solve_with_relaxation(
-    problem: Problem, mean: Mean, settings: Settings, order: Array | None = None
+    problem: Problem, mean: Mean, settings: Settings, order: Array | None
 ) -> tuple[Sharing, Relaxed | None]:
     """Also the last relaxation, which has only the users that count."""
     counted = np.flatnonzero(mean.weights)
