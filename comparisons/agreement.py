@@ -1,6 +1,6 @@
-"""Agreement and time against SCS and Clarabel, as `cm.validate` scores them. Writes docs/validation.md."""
+"""Agreement with SCS and Clarabel, as `cm.validate` scores them. Writes docs/validation.md."""
 
-from measure import duration, machine, publish, table  # isort: skip
+from measure import publish, table  # isort: skip
 
 import cvx_mimo as cm
 
@@ -14,22 +14,18 @@ CASES = [
 ]
 
 
-def time_and_error(row):
-    return ("fails", "") if row.status == "failed" else (duration(row.seconds), f"{row.distance:+.0e}")
+def error(row):
+    return "fails" if row.status == "failed" else f"{row.distance:+.0e}"
 
 
 def main():
     rows = []
-    cm.validate(cm.SumPowerMAC(cm.rayleigh(3, 2, 2, rng=0), 1.0))  # warms every solver up
     for shape, db in CASES:
         report = cm.validate(cm.SumPowerMAC(cm.rayleigh(*shape, rng=0), 10 ** (db / 10)))
         ours, *theirs = report.rows
-        cells = [cell for row in theirs for cell in time_and_error(row)]
-        rows.append(
-            [shape, db, f"{ours.claimed:.6f}", duration(ours.seconds), *cells, "yes" if report.agrees else "no"]
-        )
-    header = ["users, rx, tx", "power, dB", "nats", "cgp", "SCS", "its error", "Clarabel", "its error", "agrees"]
-    publish("validation.md", "agreement", f"{table(header, rows)}\n\n{machine()}")
+        rows.append([shape, db, f"{ours.claimed:.6f}", *map(error, theirs), "yes" if report.agrees else "no"])
+    header = ["users, rx, tx", "power, dB", "nats", "SCS's error", "Clarabel's error", "agrees"]
+    publish("validation.md", "agreement", table(header, rows))
 
 
 if __name__ == "__main__":

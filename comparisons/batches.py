@@ -1,12 +1,11 @@
-"""Batches against a loop, and two threads against one. Writes docs/speed.md and a figure."""
+"""Batches against a loop, and two threads against one. Writes docs/speed.md."""
 
-from measure import DOCS, best_time, duration, machine, publish, table, timed  # isort: skip
+from measure import best_time, duration, machine, publish, table, timed  # isort: skip
 
 import subprocess
 import sys
 from functools import partial
 
-import matplotlib.pyplot as plt
 import numpy as np
 
 import cvx_mimo as cm
@@ -63,21 +62,6 @@ def fields():
     publish("speed.md", "fields", "\n".join(lines))
 
 
-def gallery():
-    fig, axes = plt.subplots(2, 2, figsize=(10, 7), layout="constrained")
-    H, dbs = cm.rayleigh(100, 4, 4, rng=0), np.arange(-10, 31, 5)
-    names = ("cgp", "cgp-repaired", "cgp-paper")
-    cm.plots.convergence({name: cm.solve(H, 10.0, algorithm=name, history=True) for name in names}, ax=axes[0, 0])
-    for users in (2, 20):
-        batch = cm.solve_batch(cm.rayleigh(users, 1, 4, draws=10, rng=0)[:, None], 10 ** (dbs / 10))
-        cm.plots.capacity(dbs, batch, label=f"{users} users", ax=axes[0, 1])
-    for power in (10.0, 1.0):
-        cm.plots.region(cm.capacity_region(H[:2, :2], power), label=f"power {power:g}", ax=axes[1, 0])
-    cm.plots.users(cm.solve(H, 10.0), ax=axes[1, 1])
-    fig.savefig(DOCS / "figures" / "plots.png", dpi=90)
-
-
 if __name__ == "__main__":
     throughput()
     fields()
-    gallery()

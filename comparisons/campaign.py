@@ -1,4 +1,4 @@
-"""Solves many awkward problems, and scores each apart from the package. Writes docs/limits.md."""
+"""Solves many awkward problems, and scores each apart from the package. Writes docs/validation.md."""
 
 from measure import duration, publish, table, timed  # isort: skip
 
@@ -67,7 +67,7 @@ def main():
             counts = [count, *(tally[outcome] for outcome in OUTCOMES), sum(finished), sum(s > SLOW for s in seconds)]
             rows.append([family, *(f"{number:,}" for number in counts), duration(max(seconds))])
     header = ["problem", "solves", *OUTCOMES, "handed over", f"over {SLOW:g} s", "slowest"]
-    publish("limits.md", "campaign", table(header, rows))
+    publish("validation.md", "campaign", table(header, rows))
 
 
 if __name__ == "__main__":

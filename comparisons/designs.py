@@ -1,12 +1,10 @@
 """What tones, base-station limits, linear precoders and layers cost, against plain solves.
 
-It needs the extras for plots, PyTorch and JAX. Writes docs/speed.md and a figure.
+It needs the extras for PyTorch and JAX. Writes docs/speed.md.
 """
 
-from measure import DOCS, best_time, duration, machine, peak_bytes, publish, rounded, table, timed  # isort: skip
+from measure import best_time, duration, machine, peak_bytes, publish, rounded, table, timed  # isort: skip
 
-import re
-from contextlib import chdir
 from functools import partial
 
 import cvxpy as cp
@@ -17,7 +15,6 @@ import torch
 import cvx_mimo as cm
 import cvx_mimo.jax
 import cvx_mimo.torch
-from cvx_mimo.cli import main
 
 
 def tones():
@@ -88,16 +85,8 @@ def layers():
     publish("speed.md", "layers", table(["draws", "users, rx, tx", "`cm.solve_batch`", "PyTorch", "JAX"], rows))
 
 
-def standard_figure():
-    """With the command that the manual shows."""
-    [line] = re.findall(r"^\$ cvx-mimo (.*)", (DOCS / "linear.md").read_text("utf-8"), re.MULTILINE)
-    with chdir(DOCS / "figures"):
-        assert main([*line.split(), "--force"]) == 0
-
-
 if __name__ == "__main__":
     tones()
     antennas()
     linear_precoders()
     layers()
-    standard_figure()

@@ -4,8 +4,8 @@ from measure import best_time, duration, machine, peak_bytes, publish, rounded, 
 
 import warnings
 
-import cvxpy as cp
 import numpy as np
+from conic import quickest_conic
 from floor import floor_seconds
 from reference import interval
 from spectral import spectral_projected_gradient
@@ -20,7 +20,6 @@ SHAPES = [
 # name: the power, and the correlation of neighbouring antennas at the base station
 CONDITIONS = {"−10 dB": (0.1, 0), "40 dB": (1e4, 0), "correlated": (10.0, 0.9)}
 PATIENCE = 3.0  # seconds for a rival
-ACCURATE = {"SCS": {"eps": 1e-9, "time_limit_secs": PATIENCE}, "CLARABEL": {"time_limit": PATIENCE}}
 
 
 def draws(shape, correlation=0):
@@ -50,17 +49,12 @@ def against_water_filling(H, power, seconds):
     return "> " * (not certified) + rounded(min(certified or [r.history.seconds[-1] for r in results]) / seconds)
 
 
-def against_conic(H, power, seconds, solver):
-    """Conic answers seldom certify to 1e-8, so the gap that they do prove is shown."""
-    if len(H) > 1000 or min(H.shape[2], len(H) * H.shape[1]) > 16 or H.size > 20_000:
-        return "not run"
-    prob = cm.SumPowerMAC(H, power)
-    try:
-        slow = timed(prob.solve, solver=solver, **ACCURATE[solver])[0]
-    except cp.error.SolverError:
-        return "fails"
-    start = cm.solve(H, power, algorithm="cgp-repaired", start=[q.value for q in prob.Q], max_iters=0)
-    return f"{rounded(slow / seconds)} ({start.upper_bound / start.value - 1:.0e})"
+def against_conic(H, power, seconds):
+    """A ratio, and who was the quickest."""
+    if len(H) > 1000 or H.shape[2] > 16:
+        return ["not run", ""]
+    slow, is_cut_short, name = quickest_conic(H, power, PATIENCE)
+    return ["> " * is_cut_short + rounded(slow / seconds), name]
 
 
 def main_tables():
@@ -74,25 +68,15 @@ def main_tables():
         own.append([shape, duration(median), duration(seconds.max()), duration(np.median(floors)), in_floors, memory])
         first = channels[0], 10.0, seconds[0]
         row = [shape, against_spectral(channels, 10.0, seconds), against_water_filling(*first)]
-        row += [against_conic(*first, solver) for solver in ACCURATE]
+        row += against_conic(*first)
         for power, correlation in CONDITIONS.values():
             others = draws(shape, correlation)[:5]
             row.append(against_spectral(others, power, np.array([ours(H, power) for H in others])))
         rivals.append(row)
     header = ["users, rx, tx", "median", "slowest draw", "floor", "floors", "peak MB"]
     publish("speed.md", "engine", f"{table(header, own)}\n\n{machine()}")
-    header = ["users, rx, tx", "SPG", "water-filling", "SCS", "Clarabel", *(f"SPG, {name}" for name in CONDITIONS)]
+    header = ["users, rx, tx", "SPG", "water-filling", "conic", "which", *(f"SPG, {name}" for name in CONDITIONS)]
     publish("speed.md", "rivals", table(header, rivals))
-
-
-def scaling():
-    rows = []
-    for users in 10 ** np.arange(2, 7):
-        channels = [cm.rayleigh(users, 4, 4, rng=draw) for draw in range(3)]
-        seconds = np.median([best_time(cm.solve, H, 10.0) for H in channels])
-        memory = peak_bytes(cm.solve, channels[0], 10.0) / channels[0].nbytes
-        rows.append([f"{users:,}", duration(seconds), rounded(seconds / users * 1e9), f"{memory:.1f}"])
-    publish("speed.md", "scaling", table(["users at 4×4", "time", "ns a user", "peak memory / H"], rows))
 
 
 def details():
@@ -103,11 +87,9 @@ def details():
             best_time(cm.solve, moved, 10.0, repeats=7) / best_time(cm.solve, moved, 10.0, start=start, repeats=7)
         )
     fixed = best_time(cm.solve, np.ones((1, 1, 1), complex), 10.0, repeats=1000)
-    whole = np.median([best_time(cm.solve, H, 10.0, repeats=100) for H in draws((100, 4, 4))])
     lines = [
         f"- At (500, 4, 16), a warm start on a channel that has moved by 1% is {np.median(ratios):.2f} times as fast.",
-        f"- A solve of one scalar channel, which is nearly all Python, takes {duration(fixed)}: "
-        f"{fixed / whole:.0%} of a solve at (100, 4, 4).",
+        f"- A solve of one scalar channel, which is nearly all Python, takes {duration(fixed)}.",
     ]
     publish("speed.md", "details", "\n".join(lines))
 
@@ -115,5 +97,4 @@ def details():
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # conic solvers that stop early say so
     main_tables()
-    scaling()
     details()

@@ -1,6 +1,6 @@
-"""Max-min rates against Clarabel on every subset of six users. Writes docs/speed.md, and draws three figures."""
+"""Max-min rates against Clarabel on every subset of six users. Writes docs/speed.md."""
 
-from measure import DOCS, best_time, duration, machine, peak_bytes, publish, rounded, run_examples, table, timed  # isort: skip
+from measure import best_time, duration, machine, peak_bytes, publish, rounded, table, timed  # isort: skip
 
 import warnings
 
@@ -11,7 +11,7 @@ from reference import by_subsets
 import cvx_mimo as cm
 
 POWER, DRAWS = 10.0, 3
-SHAPES = [(6, 2, 4), (16, 2, 8), (30, 2, 4), (100, 1, 8)]
+SHAPES = [(6, 2, 4), (16, 2, 8), (30, 2, 4)]
 
 
 def max_min(H, power=POWER, **more):
@@ -52,14 +52,11 @@ def main():
         fast = np.median([best_time(max_min, H, repeats=2) for H in draws])
         least = np.median([timed(cm.min_power, H, rates=max_min(H).value)[0] for H in draws])
         model = np.median([model_time(H) for H in draws])
-        rows.append(
-            [f"{users} users at {rx}×{tx}", duration(fast), rounded(slow / fast), duration(least), duration(model)]
-        )
-    header = ["problem", "max-min", "times faster than Clarabel on 6 users", "least power", "a model with floors"]
+        ratio = rounded(slow / fast) if (users, rx, tx) == SHAPES[0] else ""
+        rows.append([f"{users} users at {rx}×{tx}", duration(fast), ratio, duration(least), duration(model)])
+    header = ["problem", "max-min", "times faster than Clarabel", "least power", "a model with floors"]
     notes = f"Clarabel takes {duration(slow)}. For 8 users at 2×4, {on_tones(64)}; {on_tones(640)}."
     publish("speed.md", "fairness", f"{table(header, rows)}\n\n{notes}\n\n{machine()}")
-    for page in ("fairness", "tutorial", "cell-free"):
-        run_examples(f"{page}.md")["ax"].figure.savefig(DOCS / "figures" / f"{page}.png", dpi=110)
 
 
 if __name__ == "__main__":

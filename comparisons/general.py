@@ -29,7 +29,7 @@ def rival_time(build, value, solver, **limit):
     problem = build(np.random.default_rng(0))
     seconds, found = timed(problem.solve, solver=solver, **limit)
     assert problem.status != "optimal" or abs(found - value) <= 1e-2 * abs(value)
-    return seconds, seconds < PATIENCE
+    return seconds, problem.status == "optimal"
 
 
 def race(model, antennas):

@@ -1,4 +1,4 @@
-"""Solves random convex models from a grammar of atoms, cones and variable attributes. Writes docs/limits.md."""
+"""Solves random convex models from a grammar of atoms, cones and variable attributes. Writes docs/validation.md."""
 
 from runner import Attempt, judge, main, solve_by_cgp  # isort: skip
 

@@ -1,4 +1,4 @@
-"""Solves random capacity models under changes that must not alter an answer. Writes docs/limits.md.
+"""Solves random capacity models under changes that must not alter an answer. Writes docs/validation.md.
 
 A drawn model is shuffled, and most are rescaled. It is solved after a solve at other values of its Parameters, if it
 has any. Then a fresh problem is solved, with the rows reversed and a redundant one. Both must give the twin's answer.

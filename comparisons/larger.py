@@ -1,4 +1,4 @@
-"""Solves many random larger models, and scores each against its well-scaled twin. Writes docs/limits.md."""
+"""Solves many random larger models, and scores each against its well-scaled twin. Writes docs/validation.md."""
 
 from runner import Attempt, judge, main  # isort: skip
 

@@ -1,4 +1,4 @@
-"""The campaign of schedules under limits on the base station, and of downlinks with floors. Writes docs/limits.md."""
+"""The campaign of schedules under limits on the base station, and of floors. Writes docs/validation.md."""
 
 from measure import timed  # isort: skip
 

@@ -1,4 +1,4 @@
-"""Random models under linear limits, each judged from its own variables and duals. Writes docs/limits.md."""
+"""Random models under linear limits, each judged from its own variables and duals. Writes docs/validation.md."""
 
 from measure import duration, publish, table, timed  # isort: skip
 
@@ -133,7 +133,7 @@ def main():
         [kind, *(f"{counts[kind][verdict]:,}" for verdict in VERDICTS), duration(np.median(times[kind]))]
         for kind in KINDS
     ]
-    publish("limits.md", "linear-limits", table(["model", *VERDICTS, "median"], rows))
+    publish("validation.md", "linear-limits", table(["model", *VERDICTS, "median"], rows))
 
 
 if __name__ == "__main__":

@@ -9,10 +9,8 @@ import platform  # noqa: E402
 import re  # noqa: E402
 import time  # noqa: E402
 import tracemalloc  # noqa: E402
-from contextlib import chdir  # noqa: E402
 from importlib.metadata import version  # noqa: E402
 from pathlib import Path  # noqa: E402
-from tempfile import TemporaryDirectory  # noqa: E402
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 
@@ -65,12 +63,3 @@ def publish(page, name, text):
     path = DOCS / page
     before, rest = path.read_text("utf-8").split(f"<!-- {name} -->")
     path.write_text(f"{before}<!-- {name} -->\n\n{text}\n\n<!-- end -->{rest.split('<!-- end -->', 1)[1]}", "utf-8")
-
-
-def run_examples(page):
-    """Runs the Python examples of a docs page; returns the names that they define."""
-    names = {}
-    with TemporaryDirectory() as scratch, chdir(scratch):
-        for code in re.findall(r"```python\n(.*?)```", (DOCS / page).read_text("utf-8"), re.DOTALL):
-            exec(code, names)
-    return names

@@ -121,14 +121,16 @@ def main():
     rows, rng = [], np.random.default_rng(0)
     for case, (shape, ours, theirs, solver) in CASES.items():
         draws = [cm.rayleigh(np.prod(shape[:-2]), *shape[-2:], rng=rng).reshape(shape) for _ in range(DRAWS)]
-        slow, values = np.array([timed(theirs(H).solve, solver=solver) for H in draws]).T
+        rivals = [theirs(H) for H in draws]
+        slow, values = np.array([timed(rival.solve, solver=solver) for rival in rivals]).T
+        mark = "" if all(rival.status == "optimal" for rival in rivals) else "> "
         for name, build in ours.items():
             fast = np.array([our_time(build, H, name, value) for H, value in zip(draws, values, strict=True)])
             rival = f"{solver}, {duration(np.median(slow))}"
-            rows.append([case, name, duration(np.median(fast)), rival, rounded(np.median(slow / fast))])
+            rows.append([case, name, duration(np.median(fast)), rival, mark + rounded(np.median(slow / fast))])
     growth = [
         (users, our_time(by_hand, H := cm.rayleigh(users, 4, 4, rng=0), "by hand", cm.solve(H, POWER).value))
-        for users in (100, 1000, 2000)
+        for users in (1000, 2000)
     ]
     scaling = "By hand at 4×4, " + ", ".join(f"{users:,} users take {duration(seconds)}" for users, seconds in growth)
     scaling += ".\nWith the atom, " + " and ".join(many_cells(count) for count in (100, 1000))

@@ -96,7 +96,7 @@ def summary(name, runs):
 
 
 def main(marker, families, attempt, description):
-    """The command line of a campaign, whose table goes after `marker` in docs/limits.md."""
+    """The command line of a campaign, whose table goes after `marker` in docs/validation.md."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--first-seed", type=int, default=20_000)
     parser.add_argument("--count", type=int, default=5000)
@@ -113,4 +113,4 @@ def main(marker, families, attempt, description):
     if options.no_publish:
         print(text)
     else:
-        publish("limits.md", marker, text)
+        publish("validation.md", marker, text)

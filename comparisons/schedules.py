@@ -1,4 +1,4 @@
-"""Finds schedules for many awkward problems, and scores each apart from the package. Writes docs/limits.md."""
+"""Finds schedules for many awkward problems, and scores each apart from the package. Writes docs/validation.md."""
 
 from measure import duration, publish, table, timed  # isort: skip
 
@@ -171,7 +171,7 @@ def main(description, marker, aims, first_seed, attempts):
         for kind, share in attempts.items():
             seeds = range(options.first_seed, options.first_seed + round(share * options.count))
             runs += tqdm(pool.map(kind, seeds), total=len(seeds), disable=None)
-    publish("limits.md", marker, tabulated(runs, aims))
+    publish("validation.md", marker, tabulated(runs, aims))
 
 
 if __name__ == "__main__":

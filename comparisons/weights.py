@@ -1,6 +1,6 @@
-"""Weights and caps against spectral projected gradient in NumPy. Writes docs/speed.md and the scheduler's figure."""
+"""Weights and caps against spectral projected gradient in NumPy. Writes docs/speed.md."""
 
-from measure import DOCS, best_time, duration, machine, peak_bytes, publish, rounded, run_examples, table, timed  # isort: skip
+from measure import best_time, duration, machine, peak_bytes, publish, rounded, table, timed  # isort: skip
 
 import numpy as np
 from reference import interval
@@ -67,17 +67,6 @@ def growth(rng):
     publish("speed.md", "growth", table(header, rows))
 
 
-def scheduler():
-    seconds, names = timed(run_examples, "scheduling.md")
-    names["ax"].figure.savefig(DOCS / "figures" / "scheduler.png", dpi=100)
-    publish(
-        "speed.md",
-        "scheduler",
-        f"The [scheduler's page](scheduling.md), with its 4,000 solves, runs in {duration(seconds)}.",
-    )
-
-
 if __name__ == "__main__":
     against_numpy(np.random.default_rng(0))
     growth(np.random.default_rng(1))
-    scheduler()

@@ -25,7 +25,7 @@ from cvx_mimo._plugin.report import Report, Row
 from cvx_mimo._plugin.sum_power_mac import SumPowerMAC
 from cvx_mimo._plugin.validate import validate
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Batch",

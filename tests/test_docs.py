@@ -2,6 +2,7 @@
 
 import doctest
 import re
+import runpy
 import shlex
 import shutil
 import subprocess
@@ -35,7 +36,7 @@ def test_examples(page, capsys, monkeypatch, tmp_path):
             assert doctest.OutputChecker().check_output(shown, printed, flags), printed
 
 
-@pytest.mark.parametrize("page", ["command.md", "linear.md"])
+@pytest.mark.parametrize("page", ["files.md", "design.md"])
 def test_commands(page, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     scipy.io.savemat("channels.mat", {"H": 1e-6 * cm.rayleigh(3, 2, 4, draws=5, rng=0).transpose(2, 3, 1, 0)})
@@ -45,7 +46,12 @@ def test_commands(page, monkeypatch, tmp_path):
 
 @pytest.mark.skipif(not shutil.which("octave-cli"), reason="needs Octave")
 def test_the_round_trip_in_octave(tmp_path):
-    [code] = re.findall(r"```matlab\n(.*?)```", (ROOT / "docs" / "command.md").read_text("utf-8"), re.DOTALL)
+    [code] = re.findall(r"```matlab\n(.*?)```", (ROOT / "docs" / "files.md").read_text("utf-8"), re.DOTALL)
     code = code.replace("cvx-mimo", f'"{sys.executable}" -m cvx_mimo')
     done = subprocess.run(["octave-cli", "--norc", "--eval", code], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0 and "optimal" in done.stdout, done.stderr
+
+
+def test_the_list_of_calls_is_that_of_the_code():
+    page = (ROOT / "docs" / "api.md").read_text("utf-8")
+    assert runpy.run_path(str(ROOT / "docs" / "summary.py"))["with_summary"](page) == page, "run docs/summary.py"

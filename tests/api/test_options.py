@@ -16,7 +16,7 @@ from pytest import approx
 
 import cvx_mimo as cm
 
-PAGE = (Path(__file__).parents[2] / "docs" / "options.md").read_text("utf-8")
+PAGE = (Path(__file__).parents[2] / "docs" / "api.md").read_text("utf-8").split("## Calls and results")[0]
 HEAD, _, *ROWS = ([cell.strip(" `") for cell in line.split("|")[1:-1]] for line in re.findall(r"^\|.*", PAGE, re.M))
 CELLS = [(row[0], option, bool(mark)) for row in ROWS for option, mark in zip(HEAD[1:], row[1:], strict=True)]
 
