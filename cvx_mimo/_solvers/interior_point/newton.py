@@ -16,7 +16,7 @@ from cvx_mimo._core.hermitian import pack
 Inverse: TypeAlias = Callable[[Array], Array]
 """Applies the inverse to real coordinates ``(tones, columns, unknowns)``."""
 
-LEAST_ROWS, ENTRIES_AT_ONCE = 12, 2**15  # of the products that make the Hessian: enough for BLAS, and within the cache
+LEAST_ROWS, CACHED_ENTRIES = 12, 2**15  # of each product that makes the Hessian: enough for BLAS, and few for the cache
 BLOCK_OVERHEAD = 1e5  # what the calls of LAPACK on a small block cost, in operations for each of its rows
 RIDGE = 1e-15  # keeps a factorisation from failing on its own rounding errors
 
@@ -67,7 +67,7 @@ def _lower_hessian(B: Array, sets: Array, heights: Array) -> Array:
     rows = B.reshape(tones, len(sets), users * rx, tx)
     roots = np.sqrt(heights)[:, None, None]
     hessian = np.zeros((tones, users, rx * rx, users, rx * rx))
-    step = max(LEAST_ROWS // rx, ENTRIES_AT_ONCE // (tones * len(sets) * users * rx * rx), 1)
+    step = max(LEAST_ROWS // rx, CACHED_ENTRIES // (tones * len(sets) * users * rx * rx), 1)
     for first in range(0, users, step):
         last = min(first + step, users)
         holding = slice(sets[:, first:last].any(axis=1).argmax(), None)
