@@ -21,7 +21,7 @@ _ADVICE = {
 
 
 class UncertifiedWarning(UserWarning):
-    """A call ended short of its `tol`. What it returns is feasible and any bound is true, but it may not be the best.
+    """A call ended short of its `tol`. Any bound is true, but the answer may not be the best, or may miss a target.
 
     A call warns once, however many problems it solves.
 
