@@ -13,7 +13,7 @@ from reference import dagger, gaussian
 import cvx_mimo  # noqa: F401
 
 KINDS = ("one link", "an uplink", "tones", "scalar tones")
-VERDICTS = ("certified", "proven infeasible", "not certified", "false claim", "error")
+VERDICTS = ("certified", "by a sharper bound", "proven infeasible", "not certified", "false claim", "error")
 
 
 class Limited:
@@ -92,12 +92,11 @@ class Limited:
             G[tone, : user + 1] += height * B @ dagger(B)
         return rate, G
 
-    def verdict(self, prob):
-        """Duals whose merged matrix covers the gradient bound the optimum; any shortfall is charged at full power."""
-        if prob.status not in ("optimal", "infeasible"):
-            return "not certified"
-        if self.is_infeasible or prob.status == "infeasible":
-            return "proven infeasible" if self.is_infeasible and prob.status == "infeasible" else "false claim"
+    def interval(self, prob):
+        """The rate at the variables, or NaN if they are infeasible; and a bound on the optimum.
+
+        Duals whose merged matrix covers the gradient give that bound. Any shortfall is charged at full power.
+        """
         Q = np.array([[variable.value for variable in tone] for tone in self.Q])
         rate, G = self.rate_and_gradient(Q)
         holds, gap, shortfall = np.linalg.eigvalsh(Q).min() >= -1e-12 * self.most_power, -np.vdot(G, Q).real, G
@@ -107,8 +106,34 @@ class Limited:
             holds &= abs(excess) <= 1e-8 * size if is_equality else excess <= 1e-8 * size and price >= 0
             gap, shortfall = gap + price * bound, shortfall - price * A
         gap += self.most_power * max(np.linalg.eigvalsh(shortfall).max(), 0)
-        is_true = holds and abs(prob.value - rate) <= 1e-9 * rate and gap <= 1e-6 * rate
-        return "certified" if is_true else "false claim"
+        return (rate, rate + gap) if holds else (np.nan, np.nan)
+
+    def verdict(self, prob):
+        if prob.status not in ("optimal", "infeasible"):
+            return "not certified"
+        if self.is_infeasible or prob.status == "infeasible":
+            return "proven infeasible" if self.is_infeasible and prob.status == "infeasible" else "false claim"
+        rate, bound = self.interval(prob)
+        rounding = np.finfo(float).eps * self.heights.sum()  # of each log(1 + x), as CVXPY evaluates it
+        if not abs(prob.value - rate) <= 1e-9 * rate + rounding:
+            return "false claim"
+        if bound <= rate * (1 + 1e-6):
+            return "certified"
+        # A tangent plane loses as much as its point is off. Any other point and duals give a true bound too.
+        sharper = self.scalar_bound(prob)
+        prob.solve(method="cgp", tol=1e-13)
+        sharper = np.fmin(sharper, self.interval(prob)[1])
+        return "by a sharper bound" if sharper <= rate * (1 + 1e-6) else "false claim"
+
+    def scalar_bound(self, prob):
+        """The Lagrangian at its own best point, which has a closed form only for scalars."""
+        if self.kind != "scalar tones":
+            return np.inf
+        prices = [float(constraint.dual_value) for constraint in prob.constraints[: len(self.rows)]]
+        costs = sum(price * A.real.ravel() for price, (A, _, _) in zip(prices, self.rows, strict=True))
+        gains, heights = np.abs(self.H.ravel()) ** 2, self.heights.ravel()
+        best = np.clip(heights / np.maximum(costs, 1e-200) - 1 / gains, 0, self.most_power)
+        return heights @ np.log1p(gains * best) - costs @ best + np.dot(prices, [bound for _, bound, _ in self.rows])
 
 
 def main():
@@ -127,7 +152,7 @@ def main():
         except (cp.error.SolverError, ArithmeticError, ValueError):
             verdict = "error"
         counts[case.kind][verdict] += 1
-        if verdict not in VERDICTS[:2]:
+        if verdict not in VERDICTS[:3]:
             print(f"seed {seed}, {case.kind}: {verdict}", flush=True)
     rows = [
         [kind, *(f"{counts[kind][verdict]:,}" for verdict in VERDICTS), duration(np.median(times[kind]))]
