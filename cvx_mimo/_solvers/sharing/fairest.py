@@ -25,6 +25,7 @@ FEW_USERS = 5  # past these, that error shrinks with the square of their number
 IDLE_ROUNDS, IDLE_FALL = 3, 1e-5  # after so many rounds in which the bound falls by less, old sets are kept
 FAINT = 0.01  # nats a tone, for all users together
 SORTING_ERROR = 3e-2  # at which the beams are good enough to guess the order from
+SORTING_RATE = 0.1  # under it, strong users earn for weak ones in a relaxation, and those have no real beams
 # A new order starts from an earlier point, whose error is at least these. They were tuned by trial.
 WARM_ERROR, AFTER_SORTING, FOR_VIOLATION, FURTHEST_BACK = 1e-3, 0.1, 0.05, 0.5
 CLEARLY = 5.0  # a violation of this many times the error, and this share of the shortfall, is the order's fault
@@ -127,8 +128,7 @@ class _Search:
                 continue
             relaxed_value, chain = self._mean.of(last.relaxed.rates), nested_sets(last.order)
             idle_rounds += relaxed_value > ceiling * (1 - IDLE_FALL)
-            is_faint = last.relaxed.rates.sum() < FAINT * len(self._problem.H)
-            keeps_sets = idle_rounds >= IDLE_ROUNDS or is_faint
+            keeps_sets = idle_rounds >= IDLE_ROUNDS or last.relaxed.rate_on_a_tone < FAINT
             sets = np.vstack([chain, _kept_sets(last.relaxed.sets, chain)]) if keeps_sets else chain
             self._back_up(min(FOR_VIOLATION * last.violation, FURTHEST_BACK))
             order, ceiling = last.order, min(ceiling, relaxed_value)
@@ -152,7 +152,8 @@ class _Search:
             if relaxed.error > WARM_ERROR:
                 self._back_up(relaxed.error)
                 self._path.append(relaxed)
-            if self._needs_sorting and relaxed.error < SORTING_ERROR and not must_stop:
+            can_sort = relaxed.error < SORTING_ERROR and relaxed.rate_on_a_tone > SORTING_RATE
+            if self._needs_sorting and can_sort and not must_stop:
                 self._needs_sorting, improved = False, self._scheduler.improved_order(relaxed)
                 if not np.array_equal(improved, order):
                     self._back_up(AFTER_SORTING)

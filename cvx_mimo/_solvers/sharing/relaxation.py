@@ -34,6 +34,11 @@ class Relaxed(NamedTuple):
         return max(self.point.gap, FULL_STEP * self.reading.imbalance)
 
     @property
+    def rate_on_a_tone(self) -> float:
+        """Of all users together, on average."""
+        return float(self.rates.sum() / len(self.problem.H))
+
+    @property
     def merge(self) -> Merge | None:
         """Of any limits on the base station."""
         linear = self.part.linear
