@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvx_mimo._core.arrays import Array, herm, is_nonzero, squared, triangle
+from cvx_mimo._core.arrays import Array, herm, inverse_of_triangle, is_nonzero, squared, triangle
 from cvx_mimo._core.rate import factor_identity_plus, joined_rows, pivot_excess
 
 NEGLIGIBLE = 1e-15  # a share of a user's power that is only rounding error
@@ -76,7 +76,7 @@ class Streams(NamedTuple):
             part = slice(first, first + size)
             if first:
                 before = joined_rows(before, self.Z[:, first - size : first])
-                whitener = np.linalg.inv(factor_identity_plus(before)[0])
+                whitener = inverse_of_triangle(factor_identity_plus(before)[0])
             Z = self.Z[:, part] if whitener is None else self.Z[:, part] @ whitener
             identity = np.broadcast_to(np.eye(Z.shape[1]), (problems, Z.shape[1], Z.shape[1]))
             yield part, np.concatenate([herm(Z), identity], axis=1), whitener

@@ -13,7 +13,7 @@ from cvx_mimo._core.arrays import Array
 from cvx_mimo._core.certificate import Certificate, certify, steepest_slopes
 from cvx_mimo._core.problems import Problem
 from cvx_mimo._core.projection import compose, scaled_into_limits
-from cvx_mimo._core.rate import Rate, traces
+from cvx_mimo._core.rate import Rate, levels_of, traces
 from cvx_mimo._core.solutions import Settings
 from cvx_mimo._memory import capacity
 from cvx_mimo._solvers.driver import Iterate, Iterates
@@ -90,10 +90,9 @@ def _working_set(problem: Problem, Q: Array) -> Array:
 def weighted_program(problem: Problem, users: Array) -> tuple[Program, Array]:
     """The problem on these users, with the largest weight scaled to 1; and powers inside its limits."""
     part = Part.of(problem, users)
-    weights = np.ones(len(users)) if problem.weights is None else problem.weights[users] / problem.weights[users[0]]
-    levels = np.unique(weights)[::-1]
-    heights = -np.diff(levels, append=0)
-    return Program(part.H, weights >= levels[:, None], heights, part.rows, part.bounds, part.linear), part.powers
+    weights = None if problem.weights is None else problem.weights[users] / problem.weights[users[0]]
+    heights, sets = map(np.array, zip(*reversed(levels_of(part.H, weights)), strict=True))
+    return Program(part.H, sets, heights, part.rows, part.bounds, part.linear), part.powers
 
 
 def _scored(problem: Problem, users: Array, part: Array, tol: float) -> tuple[Array, Certificate]:
