@@ -15,7 +15,6 @@ from cvx_mimo._api.hints import PerUser
 from cvx_mimo._api.link import Link, link_fields
 from cvx_mimo._api.uncertified import warn_unless_finished
 from cvx_mimo._core.arrays import Array, frozen
-from cvx_mimo._core.duality import received_rates
 from cvx_mimo._core.problems import Problem
 from cvx_mimo._core.solutions import Settings
 from cvx_mimo._inputs.channels import read_channels
@@ -119,10 +118,10 @@ def solve_downlink(
 
 def _solved(problem: Problem, settings: Settings) -> LimitedLink:
     found, order = solve_problem(problem, settings), problem.default_order
-    assert found.sent is not None
-    W, probe = found.sent
+    assert found.sent is not None and found.sent.rates is not None
+    W, probe, rates = found.sent.precoders, found.sent.probe, found.sent.rates
     return LimitedLink(
-        **link_fields(problem, W, received_rates(problem.H, W, order), order),
+        **link_fields(problem, W, rates, order),
         upper_bound=found.upper_bound,
         status=found.status,
         iterations=found.iterations,

@@ -46,10 +46,14 @@ class Settings(NamedTuple):
 
 @stored_as("sent")
 class Sent(NamedTuple):
-    """What a base station sends: `precoders` ``(tones, users, tx, rx)``, and any covariance for the floors alone."""
+    """What a base station sends: `precoders` ``(tones, users, tx, rx)``, and any covariance for the floors alone.
+
+    Once it is scored, it has the `rates` ``(tones, users)`` that those precoders give in the default order.
+    """
 
     precoders: Array
     probe: Array | None = None
+    rates: Array | None = None
 
 
 @stored_as("solution")

@@ -92,10 +92,10 @@ def _reaches(F: Array, basis: Array) -> bool:
 
 
 def _most_power(limits: list[Array]) -> float:
-    """Each limit's rows are scaled to the norm 1. Their sum is at least its least eigenvalue times the identity."""
+    """Each limit's longest row is scaled to 1. Their sum is at least its least eigenvalue times the identity."""
     if not limits:
         return 0.0
-    norms = np.array([np.linalg.norm(rows, 2) for rows in limits])
+    norms = np.array([np.linalg.norm(rows, axis=1).max() for rows in limits])
     scaled = np.concatenate([rows / norm for rows, norm in zip(limits, norms, strict=True)])
     return float(np.sum(norms**-2) / np.linalg.svd(scaled, compute_uv=False)[-1] ** 2)
 

@@ -82,6 +82,7 @@ def _scored(problem: Problem, design: Solution, proof: Solution, solves: int) ->
 
 def scored(problem: Problem, Q: Array, sent: Sent, upper_bound: float, prices: Array, iteration: int) -> Iterate:
     """With the rates that the precoders really give. `prices` start with the total's."""
-    value = problem.weighted_sum(received_rates(problem.H, sent.precoders, problem.default_order).sum(axis=0))
+    rates = received_rates(problem.H, sent.precoders, problem.default_order)
+    value = problem.weighted_sum(rates.sum(axis=0))
     proof = Certificate(value, max(upper_bound, value), float(prices[0]))
-    return Iterate(Q, proof=proof, iteration=iteration, prices=prices[1:], sent=sent)
+    return Iterate(Q, proof=proof, iteration=iteration, prices=prices[1:], sent=sent._replace(rates=rates))

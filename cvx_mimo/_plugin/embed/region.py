@@ -12,7 +12,6 @@ from cvx_mimo._conic.product import Sparse
 from cvx_mimo._core.arrays import Array, squared
 from cvx_mimo._core.certificate import certify, steepest_slopes
 from cvx_mimo._core.corners import Corners
-from cvx_mimo._core.duality import received_rates
 from cvx_mimo._core.fairness import Mean
 from cvx_mimo._core.merge import Merge
 from cvx_mimo._core.monitor import Clock
@@ -180,10 +179,9 @@ class Region:
 
 
 def _rates_of(solution: Solution) -> Array:
-    H, order = solution.problem.H, solution.problem.default_order
-    if solution.sent is None:
-        return Corners.of(H, solution.Q).at(order)
-    return received_rates(H, solution.sent.precoders, order).sum(axis=0)
+    if solution.sent is not None and solution.sent.rates is not None:
+        return np.asarray(solution.sent.rates.sum(axis=0))
+    return Corners.of(solution.problem.H, solution.Q).at(solution.problem.default_order)
 
 
 def _is_unlimited(problem: Problem) -> Array | bool:
