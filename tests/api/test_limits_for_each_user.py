@@ -107,6 +107,32 @@ def test_one_capped_user_sets_the_max_min_rate(seed):
     assert fair.status == "optimal" and fair.value == approx(np.log(1.5))
 
 
+@pytest.mark.parametrize("share", [0.5, 0.9, 0.99])
+def test_a_user_with_rate_to_spare_keeps_its_antennas_limits(share):
+    """User 0 has an antenna to itself, and sets the max-min rate. User 1 could have ``1 / share`` of that."""
+    H = np.zeros((8, 2, 1, 4), complex)
+    H[:, 0, 0, 0], H[:, 1, 0, 1:] = 1, cm.rayleigh(8, 1, 3, rng=0)[:, 0] * np.logspace(0, -2, 8)[:, None]
+    level = share * cm.solve_downlink(H[:, 1:], antenna_power=1.0, tones=True).value
+    fair = cm.fair_rates(H, antenna_power=[8 * np.expm1(level / 8), 1, 1, 1], alpha=np.inf, tones=True)
+    assert fair.status == "optimal" and fair.value == approx(level)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_max_min_in_a_network_whose_users_hear_few_sites(seed):
+    rng = np.random.default_rng(seed)
+    hears = np.eye(4, 6) + 0.3 * (rng.random((4, 6)) < 0.15)
+    H = gaussian(rng, 4, 4, 1, 6) * hears[:, None]
+    limits = [(np.diag(antenna), 10 ** rng.uniform(0, 2)) for antenna in np.eye(6)]
+    fair = cm.fair_rates(H, limits=limits, alpha=np.inf, tones=True)
+    assert fair.status == "optimal"
+    limited_schedules.check_fair(fair, limited_schedules.Cell(H, None, limits, np.ones(4)), np.inf)
+
+
+@pytest.mark.parametrize("seed", [310278, 311215, 311429])
+def test_problems_of_the_campaign_in_which_some_limits_have_no_price(seed):
+    assert limited_schedules.attempt(seed)[1] == "certified"
+
+
 @pytest.mark.parametrize(("antenna_power", "want"), [(1.0, 0.6), (0.0, 0.0)])
 def test_rates_inside_a_region(antenna_power, want):
     cell = cm.RateRegion(APART, antenna_power=antenna_power)

@@ -3,6 +3,7 @@
 It maximises ``Σ height · log_det + log mean(y)`` under the rows ``A Q + s = b`` and ``C y + s = log_det``. With ν their
 multipliers, it follows the points at which ``G + Z = Aᵀν``, ``Q Z = μ I``, ``s ν = μ`` and y is the best at the prices
 ``Cᵀν``, as μ falls to zero. G is the gradient of the log_dets under their heights and multipliers.
+A row whose barrier has a weight has so many times μ.
 """
 
 from collections.abc import Callable, Iterator
@@ -15,7 +16,7 @@ from cvx_mimo._core.arrays import Array
 from cvx_mimo._solvers.interior_point.log_dets import by_tones
 from cvx_mimo._solvers.interior_point.newton import coordinates
 from cvx_mimo._solvers.interior_point.program import Point, Program, Step
-from cvx_mimo._solvers.interior_point.shares import Shares, central_probe, first_shares
+from cvx_mimo._solvers.interior_point.shares import Shares, barrier_weights, central_probe, first_shares
 from cvx_mimo._solvers.interior_point.system import NewtonSystem
 
 # These were tuned by trial, and change only the speed.
@@ -74,12 +75,14 @@ def first_point(program: Program, powers: Array) -> Point:
         # The log of a mean gains at most 1 from the whole budget.
         mu += 1 / (len(of_rows) + len(of_sets)) if linear is None else FIRST_GAP / min(powers.size, len(of_sets))
     mu = mu or 1.0  # with nothing to earn, only the rows count
-    slacks = np.concatenate([of_rows, mu / shares, of_sets])
-    point = Point(ScaledPair.central(powers, mu, pair.R.dtype), slacks, mu / slacks, y)
+    of_limits = barrier_weights(shares, streams=powers.size)
+    barriers = np.concatenate([np.ones(len(of_rows)), of_limits, np.ones(len(of_sets))])
+    slacks = np.concatenate([of_rows, mu * of_limits / shares, of_sets])
+    point = Point(ScaledPair.central(powers, mu, pair.R.dtype), slacks, mu * barriers / slacks, y, barriers)
     if linear is None:
         return point
     probe = central_probe(linear, shares, mu) if linear.has_floors else None
-    return point._replace(level=mu * (len(shares) + powers.size), probe=probe)
+    return point._replace(level=mu * (of_limits.sum() + powers.size), probe=probe)
 
 
 def _predict_and_correct(system: NewtonSystem, point: Point) -> Point:
@@ -94,10 +97,12 @@ def _predict_and_correct(system: NewtonSystem, point: Point) -> Point:
         point.slacks + slacks,
         point.multipliers + multipliers,
         point.y + y,
+        point.barriers,
         point.level + float(level.sum()),
         None if point.probe is None else point.probe.moved(*probe),
     )
     # A limit whose share and slack both fall near zero would block every step. Its row makes up for the added slack.
     limits = system.limits
-    moved.slacks[limits] = np.maximum(moved.slacks[limits], LEAST_PRODUCT * moved.mu / moved.multipliers[limits])
+    central_slacks = moved.mu * moved.barriers[limits] / moved.multipliers[limits]
+    moved.slacks[limits] = np.maximum(moved.slacks[limits], LEAST_PRODUCT * central_slacks)
     return moved

@@ -41,6 +41,8 @@ class Point(NamedTuple):
     slacks: Array
     multipliers: Array
     y: Array
+    barriers: Array
+    """The weight of each row's barrier: on the central path, its slack times its multiplier is so many times μ."""
     level: float = 0.0
     probe: ScaledPair | None = None
 
@@ -50,7 +52,7 @@ class Point(NamedTuple):
 
     @property
     def mu(self) -> float:
-        return self.gap / (sum(each.size for each in self._levels) + len(self.slacks))
+        return self.gap / (sum(each.size for each in self._levels) + float(self.barriers.sum()))
 
     @property
     def _levels(self) -> list[Array]:

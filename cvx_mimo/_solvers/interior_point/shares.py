@@ -51,6 +51,15 @@ def first_shares(linear: Linear) -> Array:
     return np.asarray(shares / (linear.signs @ shares))
 
 
+def barrier_weights(shares: Array, streams: int) -> Array:
+    """Each limit's barrier weighs as much as those of all streams together.
+
+    A stream's barrier holds up power worth μ, which the limits' rows do not see. With a lighter barrier, a limit could
+    keep a share near zero while that power breaks it many times over, and the path would end at a false optimum.
+    """
+    return np.full(len(shares), float(streams))
+
+
 def central_probe(linear: Linear, shares: Array, mu: float) -> ScaledPair:
     R = linear.whitener(shares) * mu**0.25
     return ScaledPair(R, np.linalg.inv(R), np.full(len(R), np.sqrt(mu)))

@@ -95,9 +95,9 @@ class NewtonSystem:
 
     def step(self, mu: float, guess: Step | None = None) -> Step:
         """Towards the central point for `mu`. The products of two changes are taken from `guess`."""
-        pair, slacks, multipliers, y, _, probe = self._point
+        pair, slacks, multipliers, y, barriers, _, probe = self._point
         centring = pair.centring(mu, None if guess is None else guess.X @ guess.Y)
-        products = mu - slacks * multipliers - (0.0 if guess is None else guess.slacks * guess.multipliers)
+        products = mu * barriers - slacks * multipliers - (0.0 if guess is None else guess.slacks * guess.multipliers)
         free = self._inverse((self._stationarity + coordinates(centring))[:, None])[:, 0]
         excess = self._values(free) + self._overspent + products / multipliers
         of_probe = np.zeros(0)
@@ -115,7 +115,7 @@ class NewtonSystem:
 
     def longest(self, step: Step, share: float) -> float:
         """`share` of the way to the boundary, or 1 if that is less."""
-        pair, slacks, multipliers, y, _, probe = self._point
+        pair, slacks, multipliers, y, _, _, probe = self._point
         changes = np.concatenate([step.slacks / slacks, step.multipliers / multipliers, step.y / y])
         falls = [pair.fastest_fall(np.array([step.X, step.Y])), -changes.min(), share]
         if self._shares is not None:
