@@ -33,7 +33,7 @@ COARSEST_TOL = 1e-5  # of a schedule, while the master is still far from the bou
 NEW_POWER = 1.5  # a power that has changed by this factor gets its own cuts for the single users and their sum
 FAR_OFF = 0.1  # relatively, for a power
 KINK = 1e2  # a relative curvature past this is an edge of the region, which only cuts can describe
-BESIDE = 1e-5  # relatively: where other limits may make a kink in the power, a bound takes a solve on each side
+BESIDE = 1e-5  # relatively: where other limits may make a kink in the power, a bound takes a second solve so far off
 HULL_POINTS = 500  # the latest ones
 THRESHOLD_STEPS = 8
 
@@ -48,6 +48,7 @@ class Region:
         self._most = problem.limits.most_power
         self._negligible, self._ceiling = power_range(problem.H.size, problem.channels.energy)
         self._solves: list[Solution] = []  # one for each cut
+        self._best_since_visit: dict[tuple[bytes, float], Solution] = {}
         self._attained = [np.zeros(self._users + 1)]
         self._newest = 0  # the cut at the last visit
         self._power = self._base_power = min(typical_power(problem.channels) * len(problem.H), self._most)
@@ -93,6 +94,7 @@ class Region:
         return Approximation(Sparse(np.vstack([mixture, shares])), b, Sparse((len(signs),) * 2))
 
     def visit(self, v: Array, duals: Array | None = None) -> Visit:
+        self._best_since_visit.clear()
         self._power = 0.0 if v[-1] < self._negligible else min(v[-1], self._ceiling, self._most)
         if not self._base_power / NEW_POWER <= self._power <= self._base_power * NEW_POWER:
             self._add_base_cuts()
@@ -113,10 +115,13 @@ class Region:
         return Visit(self._boundary, self._power > NEAR_CEILING * self._ceiling, [sharing])
 
     def least_cost(self, duals: Array) -> tuple[float, Array]:
-        power, is_smooth = self._power, self._problem.caps is None and self._merge is None
-        powers = [power] if is_smooth else [power * (1 - BESIDE), power, power * (1 + BESIDE)]
-        cuts = _cuts_of([self._best_at(duals, each) for each in powers])
-        cost = -float(cuts.most_surplus(duals[-1:], np.zeros(1), np.array([self._most]))[0])
+        here, price = self._best_at(duals, self._power), duals[-1]
+        cost = self._cost_under([here], price)
+        looseness = price * self._power - here.upper_bound - cost
+        may_have_kinks = self._problem.caps is not None or self._merge is not None
+        if may_have_kinks and looseness > self._settings.tol * here.upper_bound:
+            beside = self._power * (1 - BESIDE if price > here.marginal else 1 + BESIDE)
+            cost = self._cost_under([here, self._best_at(duals, beside)], price)
         return cost, np.full(len(duals), cost == -np.inf)
 
     @property
@@ -156,12 +161,16 @@ class Region:
         return solve_under(self._merge, problems, self._settings)
 
     def _best_at(self, duals: Array, power: float) -> Solution:
-        """Under all limits, and not under the last merge of them."""
-        problem = self._at(power, np.maximum(-duals[:-1], 0))
-        if problem.limits.linear is None or (power and problem.useful.any()):
-            return solve_problem(problem, self._settings)
-        # Nothing is earned, so no other limit binds, and this gives the true slope in the power.
-        return solve_under(Merge.of_total(problem.limits.linear), [problem], self._settings)[0]
+        """A visit and its bounds ask for the same solve several times."""
+        prices = np.maximum(-duals[:-1], 0)
+        key = prices.tobytes(), power
+        if key not in self._best_since_visit:
+            self._best_since_visit[key] = _under_all_limits(self._at(power, prices), self._settings)
+        return self._best_since_visit[key]
+
+    def _cost_under(self, solves: list[Solution], price: float) -> float:
+        """The least that the power's price, less the worth of the rates, can be under their cuts."""
+        return -float(_cuts_of(solves).most_surplus(np.array([price]), np.zeros(1), np.array([self._most]))[0])
 
     def _add_corners(self, sharing: Sharing) -> None:
         if sharing.merge is None:
@@ -176,6 +185,14 @@ class Region:
         self._solves += solves
         self._newest = len(self._solves) - 1
         return solves
+
+
+def _under_all_limits(problem: Problem, settings: Settings) -> Solution:
+    """And not under the last merge of them."""
+    if problem.limits.linear is None or (problem.power and problem.useful.any()):
+        return solve_problem(problem, settings)
+    # Nothing is earned, so no other limit binds, and this gives the true slope in the power.
+    return solve_under(Merge.of_total(problem.limits.linear), [problem], settings)[0]
 
 
 def _rates_of(solution: Solution) -> Array:
