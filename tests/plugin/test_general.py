@@ -283,11 +283,3 @@ def test_huge_duals_of_a_hidden_null_prove_nothing(size):
 def test_the_entropy_of_a_hermitian_matrix():
     Q = covariance(2)
     assert solved(cp.Problem(cp.Maximize(cp.von_neumann_entr(Q)), [used(Q) == 1])) == approx(np.log(2), rel=1e-7)
-
-
-@pytest.mark.filterwarnings("ignore::cvx_mimo.UncertifiedWarning")
-def test_the_rate_at_infinite_bandwidth_is_not_called_optimal_too_soon():
-    bandwidth = cp.Variable()
-    prob = cp.Problem(cp.Maximize(-cp.rel_entr(bandwidth, bandwidth + 1)))
-    value = prob.solve(method="cgp")
-    assert prob.status == "optimal_inaccurate" or value == approx(1, rel=3e-6)

@@ -66,6 +66,17 @@ class Certifier:
         """x without its noise, if that meets every row."""
         return _cleaned(x, scaled_sizes <= NOISE, scaled_sizes <= SMALL, lambda x: self._faults(x, self.program.b))
 
+    def is_feasible_only_by_its_size(self, x: Array, ordinary: Array) -> bool:
+        """Whether x breaks a row once its entries earn no slack past their `ordinary` sizes."""
+        program, sizes = self.program, self._in_matrices(np.abs(x))
+        if np.all(sizes <= ordinary):
+            return False
+        allowance = self.accuracy * (self._sizes @ np.minimum(sizes, ordinary) + np.abs(program.b))
+        # Still further out, rounding alone could meet an inequality.
+        inequalities = slice(program.cones.end, None)
+        allowance[inequalities] -= ROUNDING * (self._sizes @ sizes)[inequalities]
+        return bool(program.cones.outside(program.A @ x + program.b, allowance).any())
+
     def recession(self, direction: Array, is_small: Array) -> Array | None:
         """`direction` without its small entries, if no step along that leaves the rest or raises the cost."""
         no_offset = np.zeros(len(self.program.b))

@@ -26,6 +26,7 @@ NEGLIGIBLE = 1e-8  # of the objective: what one column may take from the bound, 
 UNSEEN = 1e-3  # of the objective: what the duals' errors may be worth in columns that the point leaves unused
 NULL_ROUNDING = 1e-13  # of a column's terms: what rounding may leave of a null, and large duals then exploit
 DRIFT = 1e3  # terms this many times their first guess may have grown only because no optimum is attained
+LEAST_SLOPE = 1e3 * RAY_ACCURACY  # of the cost's terms: more than a ray can gain from the slack in its rows
 NO_WORSE = 1e-4  # of the objective's terms: a later point is the more accurate, unless it has lost this much
 
 NEARLY_PARALLEL = "some channels are too nearly parallel to tell apart, and no limit on the power makes that harmless"
@@ -60,6 +61,9 @@ class Evidence:
 
     def take_point(self, point: Point) -> bool:
         """Keeps `point` if it is feasible in the user's own model; returns whether it is."""
+        if self.of_optima.is_feasible_only_by_its_size(point.x, MOST_WIDENING * self._first_units.columns):
+            self.doubt = "the solver's point has grown so large that its errors hide a constraint"
+            return False
         score = self._whole.rest.score(point.x, point.visit.answer, point.fixed)
         if not self._program.cost.any():
             score = score._replace(value=self._program.offset)
@@ -116,7 +120,9 @@ class Evidence:
         if sensitivity <= REAL_DUAL * unit:
             return size
         # A matrix inequality with no interior has no finite dual, and then any gap would pass.
-        most = MOST_WIDENING * size if self._program.cones.has_matrices else np.inf
+        # So would any gap if the point drifts off, since it can make its terms as large as it likes.
+        is_limited = self._program.cones.has_matrices or np.any(np.abs(point.x) > DRIFT * self._first_units.columns)
+        most = MOST_WIDENING * size if is_limited else np.inf
         return float(np.clip(CANCELLATION * sensitivity, size, most))
 
     def _has_unseen_errors(self, bound: Bound, x: Array, allowance: float) -> bool:
@@ -133,6 +139,15 @@ class Evidence:
             return False
         lowest, highest = self.of_optima.ranges  # such as those of a cell that is switched off
         return bool(np.any(errors[is_doubtful] * (highest - lowest)[is_doubtful] > allowance))
+
+    def is_ray(self, direction: Array) -> bool:
+        """Whether the cost falls along a `direction` that nothing stops, and not just in its smallest entries.
+
+        Those can live on the slack that the test of a row allows to the largest, as they do near an asymptote.
+        """
+        lengths = np.abs(direction) / self._first_units.columns
+        resolved = np.where(lengths > SMALL * lengths.max(), direction, 0)
+        return max(self.of_rays.slope(direction), self.of_rays.slope(resolved)) < -LEAST_SLOPE
 
     def contradiction(self, farkas: Bound | None, units: Units, x: Array | float = 0.0) -> Verdict | None:
         """With no objective the optimum is 0, so a positive bound proves that there is no point. x is the nearest."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cvx_mimo._core.arrays import Array
-from cvx_mimo._plugin.embed.certificate import Certifier
+from cvx_mimo._plugin.embed.evidence import Evidence
 from cvx_mimo._plugin.embed.master import Proposal
 from cvx_mimo._plugin.embed.subproblem import Subproblem
 
@@ -29,8 +29,8 @@ class Growth:
         remark: Where the objective was last seen to improve, if that was past any sense.
     """
 
-    def __init__(self, certifier: Certifier, subproblem: Subproblem, term_columns: Array, first_units: Array) -> None:
-        self._certifier, self._subproblem, self._term_columns = certifier, subproblem, term_columns
+    def __init__(self, evidence: Evidence, subproblem: Subproblem, term_columns: Array, first_units: Array) -> None:
+        self._evidence, self._subproblem, self._term_columns = evidence, subproblem, term_columns
         self._first_units = first_units
         self.unlimited = np.zeros(len(term_columns), bool)
         self.remark = ""
@@ -53,7 +53,7 @@ class Growth:
             self.remark = "the objective still improves at an SNR of 160 dB"
         if self.free_direction is None:
             return False
-        if self._certifier.slope(self.free_direction) < -self._certifier.accuracy:
+        if self._evidence.is_ray(self.free_direction):
             return True
         if at_ceiling:
             self.unlimited |= self._subproblem.freed_by(self.free_direction[self._term_columns] > 0)
@@ -66,4 +66,4 @@ class Growth:
         terms = direction[self._term_columns]
         may_grow = self._subproblem.open_ended | self.unlimited
         direction[self._term_columns] = np.where(may_grow, terms.clip(0), 0)
-        return self._certifier.recession(direction, is_lagging)
+        return self._evidence.of_rays.recession(direction, is_lagging)

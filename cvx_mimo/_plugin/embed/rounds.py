@@ -44,7 +44,7 @@ class Rounds:
         self._whole, self._program, self._solver, self._fixed = whole, program, solver, fixed
         self._subproblem, self._terms = whole.subproblem, whole.rest.term_columns
         self._evidence = Evidence(whole, program, units)
-        self._growth = Growth(self._evidence.of_rays, self._subproblem, self._terms, units.columns)
+        self._growth = Growth(self._evidence, self._subproblem, self._terms, units.columns)
         self._setup = Setup(program, self._terms, units)
         self._progress = Progress(program.cost, whole.accuracy)
         self._latest: Point | None = None

@@ -106,7 +106,7 @@ class WholeProgram:
         if direction is None:
             return None
         self._direction = direction
-        return Verdict(cp.UNBOUNDED, self.units) if rays.slope(direction) < -self._whole.accuracy else None
+        return Verdict(cp.UNBOUNDED, self.units) if self._evidence.is_ray(direction) else None
 
     def _print(self, iterate: Iterate) -> None:
         x = self._scaled.point(iterate.x / iterate.tau)

@@ -1,0 +1,64 @@
+"""Limits that are approached and never attained, where a point that drifts off makes any error look small."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from pytest import approx
+
+import cvx_mimo as cm
+
+pytestmark = pytest.mark.filterwarnings("ignore::cvx_mimo.UncertifiedWarning")
+
+# Each is concave in b, and rises towards c.
+CURVES = {
+    "rate at a bandwidth": lambda b, c: -cp.rel_entr(b, b + c),
+    "mean": lambda b, c: cp.geo_mean(cp.hstack([b, b + 2 * c])) - b,
+    "norm": lambda b, c: c + b - cp.norm(cp.hstack([b, c])),
+    "eigenvalue": lambda b, c: c + b - cp.lambda_max(cp.bmat([[b, c], [c, 0]])),
+}
+on_each_curve = pytest.mark.parametrize("curve", CURVES.values(), ids=CURVES)
+
+
+def assert_approaches(prob, limit):
+    value = prob.solve(method="cgp")
+    assert prob.status in ("optimal", "optimal_inaccurate")
+    assert value == approx(limit, rel=3e-6 if prob.status == "optimal" else 1e-3)
+
+
+@pytest.mark.parametrize("limit", [0.03, 1.0, 70.0])
+def test_the_rate_at_infinite_bandwidth(limit):
+    bandwidth = cp.Variable()
+    assert_approaches(cp.Problem(cp.Maximize(-cp.rel_entr(bandwidth, bandwidth + limit))), limit)
+
+
+@on_each_curve
+def test_the_limit_of_a_constraint(curve):
+    b, level = cp.Variable(), cp.Variable()
+    assert_approaches(cp.Problem(cp.Maximize(level), [level <= curve(b, 5.0)]), 5.0)
+
+
+def test_a_limit_beside_a_capacity():
+    b, level, power = cp.Variable(), cp.Variable(), cp.Variable()
+    objective = cp.Maximize(level + cm.sum_capacity([[[1.0]]], power))
+    assert_approaches(cp.Problem(objective, [level <= -cp.rel_entr(b, b + 1), power <= 1]), 1 + np.log(2))
+
+
+def test_the_limit_of_a_matrix_inequality():
+    b, level = cp.Variable(), cp.Variable()
+    assert_approaches(cp.Problem(cp.Maximize(level), [cp.bmat([[b, level + b], [level + b, b + 2]]) >> 0]), 1.0)
+
+
+@on_each_curve
+@pytest.mark.parametrize("floor", [1.0001, 1.3])
+def test_a_floor_above_the_limit_is_never_met(curve, floor):
+    b = cp.Variable(nonneg=True)
+    for objective in (cp.Minimize(0), cp.Maximize(b)):
+        prob = cp.Problem(objective, [curve(b, 1.0) >= floor])
+        prob.solve(method="cgp")
+        assert prob.status not in ("optimal", "unbounded")
+
+
+def test_a_floor_just_below_the_limit_is_met_far_away():
+    b, shortfall = cp.Variable(), 1e-4
+    prob = cp.Problem(cp.Minimize(b), [CURVES["norm"](b, 1.0) >= 1 - shortfall])
+    assert (prob.solve(method="cgp"), prob.status) == (approx((1 / shortfall - shortfall) / 2, rel=1e-6), "optimal")
