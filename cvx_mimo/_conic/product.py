@@ -61,12 +61,16 @@ class Product:
         values, *places = map(np.concatenate, zip(*entries, strict=True))
         return Sparse((values, tuple(places)), (len(sizes), len(sizes)))
 
-    def relaxations(self, count: int) -> Sparse:
-        """For so many rows: a column that leads into each cone and each inequality, and two for each equality."""
+    def inward(self, count: int) -> Array:
+        """For so many rows: a step that leads into each cone and each inequality, and 1 for each equality."""
         inward = np.ones(count)
         for cone, rows in self.batches:
             inward[rows] = cone.inward()
-        one_way = Sparse((inward, (np.arange(count), self.groups(count))))
+        return inward
+
+    def relaxations(self, count: int) -> Sparse:
+        """For so many rows: a column that leads into each cone and each inequality, and two for each equality."""
+        one_way = Sparse((self.inward(count), (np.arange(count), self.groups(count))))
         return scipy.sparse.hstack([one_way, -one_way[:, : self.equalities]], format="csr")
 
     def outside(self, s: Array, allowance: Array) -> Array:

@@ -72,10 +72,10 @@ class Certifier:
         if np.all(sizes <= ordinary):
             return False
         allowance = self.accuracy * (self._sizes @ np.minimum(sizes, ordinary) + np.abs(program.b))
-        # Still further out, rounding alone could meet an inequality.
-        inequalities = slice(program.cones.end, None)
-        allowance[inequalities] -= ROUNDING * (self._sizes @ sizes)[inequalities]
-        return bool(program.cones.outside(program.A @ x + program.b, allowance).any())
+        # Still further out, rounding alone could put x in a cone.
+        margins = ROUNDING * (self._sizes @ sizes) * program.cones.inward(len(program.b))
+        margins[: program.cones.equalities] = 0
+        return bool(program.cones.outside(program.A @ x + program.b - margins, allowance).any())
 
     def recession(self, direction: Array, is_small: Array) -> Array | None:
         """`direction` without its small entries, if no step along that leaves the rest or raises the cost."""
