@@ -201,6 +201,9 @@ def _size_of_atom(node: Any, value: Array, values: list[Any], sizes: Sequence[An
         # Its entries may be huge and cancel, but no common factor moves it by more than its side.
         by_entries, side = float((np.abs(definite_inverse(values[0])) * sizes[0]).sum()), len(values[0])
         return size + min(by_entries, side) + ROUNDING_SHARE * (min(by_entries, MOST_CANCELLATION) + side)
+    if type(node) is cp.rel_entr and all(own is not None for own in sizes):
+        # A bandwidth is in both arguments, and cancels: no common factor moves the rate by more than its own value.
+        sizes = [own - np.minimum(*sizes) for own in sizes]
     for slot, own in enumerate(sizes):
         if own is not None:
             step = NUDGE * (own + ROUNDING_SHARE * np.abs(values[slot]))

@@ -62,3 +62,15 @@ def test_a_floor_just_below_the_limit_is_met_far_away():
     b, shortfall = cp.Variable(), 1e-4
     prob = cp.Problem(cp.Minimize(b), [CURVES["norm"](b, 1.0) >= 1 - shortfall])
     assert (prob.solve(method="cgp"), prob.status) == (approx((1 / shortfall - shortfall) / 2, rel=1e-6), "optimal")
+
+
+@pytest.mark.parametrize("most_bandwidth", [1e6, 1e9])
+def test_plenty_of_bandwidth_does_not_make_up_for_power(most_bandwidth):
+    gains, bandwidths, powers = np.array([1.0, 2.0, 5.0]), cp.Variable(3, nonneg=True), cp.Variable(3, nonneg=True)
+    rates = -cp.rel_entr(bandwidths, bandwidths + cp.multiply(gains, powers))
+    limits = [rates >= 1, cp.sum(bandwidths) <= most_bandwidth]
+    least_power = np.sum(1 / gains)
+    assert_approaches(cp.Problem(cp.Minimize(cp.sum(powers)), limits), least_power)
+    too_little = cp.Problem(cp.Minimize(0), [*limits, cp.sum(powers) <= 0.99 * least_power])
+    too_little.solve(method="cgp")
+    assert too_little.status != "optimal"
