@@ -123,7 +123,7 @@ def _exposing_duals(program: Program) -> tuple[Array, list[Block]]:
     block_of_column = np.full(len(program.cost), -1)
     for cone, all_rows, all_columns in program.semidefinite_variables():
         for rows, columns in zip(all_rows, all_columns, strict=True):
-            if len(set(columns)) == len(rows) and np.all(block_of_column[columns] < 0):
+            if np.all(block_of_column[columns] < 0):
                 block_of_column[columns] = len(blocks)
                 blocks.append(Block(cone, rows, columns, A.data[A.indptr[rows]]))
     signs = candidates[(candidates >= cones.end) & (lone[candidates] >= 0)]

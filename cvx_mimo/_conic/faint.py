@@ -9,6 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from cvx_mimo._conic.cones.second_order import SecondOrder
 from cvx_mimo._conic.cones.semidefinite import Semidefinite
 from cvx_mimo._conic.program import Program
 from cvx_mimo._core.arrays import Array, herm
@@ -38,20 +39,28 @@ def errors_in_faint_directions(program: Program, z: Array, accuracy: float) -> A
 def _sums_of_terms(program: Program, z: Array) -> Iterator[tuple[Semidefinite, Array, Array, Array]]:
     """For each batch of variables, their columns and slopes; and the Lagrangian's gradient, and then the mixtures.
 
-    Each cone and each other row gives one term, as does the cost. A variable's own cone gives none.
+    The cost is a term too. A variable's own cone gives none.
     """
     variables, z = list(program.semidefinite_variables()), z.copy()
     if not variables:
         return
     for _, rows, _ in variables:
         z[rows] = 0
-    groups = program.cones.groups(len(z))
-    weights = np.random.default_rng(0).normal(size=(1 + MIXTURES, groups[-1] + 2))
+    groups = _term_of_each_row(program)
+    weights = np.random.default_rng(0).normal(size=(1 + MIXTURES, groups.max() + 2))
     weights[0] = 1
     gradients = weights[:, -1:] * program.cost - (weights[:, groups] * z) @ program.A
     for cone, rows, columns in variables:
         slopes = program.A.data[program.A.indptr[rows]]
         yield cone, columns, slopes, cone.unpack(gradients[:, columns] / slopes)
+
+
+def _term_of_each_row(program: Program) -> Array:
+    """A cone is one term, as is each other row. But a plain entry in a norm holds no channel, and stands alone."""
+    terms, is_entry = program.cones.groups(len(program.b)), np.zeros(len(program.b), bool)
+    for _, rows in program.cones.of_kind(SecondOrder):
+        is_entry[rows] = program.lone_columns()[rows] >= 0
+    return np.where(is_entry, terms[-1] + is_entry.cumsum(), terms)
 
 
 def _absolute(M: Array) -> Array:

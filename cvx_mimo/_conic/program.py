@@ -42,10 +42,12 @@ class Program(NamedTuple):
         return np.where(starts[1:] - starts[:-1] == 1, np.append(self.A.indices, 0)[starts[:-1]], -1)
 
     def semidefinite_variables(self) -> Iterator[tuple[Semidefinite, Array, Array]]:
-        """The cones whose every row is a multiple of one column, by batch, with those rows and columns."""
+        """The cones whose every row is a multiple of a column of its own, by batch, with those rows and columns."""
         lone = self.lone_columns()
         for cone, rows in self.cones.of_kind(Semidefinite):
-            rows = rows[(lone[rows] >= 0).all(axis=1) & ~self.b[rows].any(axis=1)]
+            columns = np.sort(lone[rows], axis=1)
+            are_distinct = np.diff(columns, axis=1).all(axis=1)
+            rows = rows[(columns[:, 0] >= 0) & are_distinct & ~self.b[rows].any(axis=1)]
             if len(rows):
                 yield cone, rows, lone[rows]
 
