@@ -325,6 +325,21 @@ def test_a_bound_that_is_not_attained_is_not_called_optimal_too_soon():
     assert prob.status == "optimal_inaccurate" or prob.value == approx(0, abs=1e-6)
 
 
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(22255, id="a nuclear norm that holds a power twice"),
+        pytest.param(21218, id="a distance from a semidefinite variable"),
+        pytest.param(20366, id="loose bounds on the zeros of a diagonal variable"),
+        pytest.param(22815, id="a negative power beside log_dets"),
+        pytest.param(21935, id="a ball that misses a half space, beside log_dets"),
+        pytest.param(21870, id="an infeasible choice of integers"),
+    ],
+)
+def test_noise_in_the_duals_costs_no_status(seed):
+    assert larger.attempt(seed).outcome == "solved"
+
+
 def beside(angle):
     """A covariance, and the power that it sends to each of two channels at about this angle."""
     S, first = cp.Variable((3, 3), PSD=True), np.array([1, 1, 0.5])

@@ -16,6 +16,7 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse.linalg
 
 from cvx_mimo._conic.cones.log_det import LogDet
 from cvx_mimo._conic.program import Program
@@ -34,6 +35,9 @@ CONE_SHARE = 1e-9
 
 RAY_ACCURACY = 1e-12
 """A ray or a contradiction speaks of points at any distance, so rows that differ by little more must count as two."""
+
+POLISH = 1e-5
+"""A contradiction whose equations hold to this share is worth mending, and is moved so far into its cones for that."""
 
 ROUNDING = 4 * np.finfo(float).eps
 IDLE_ROUNDING = 1e-13
@@ -61,6 +65,8 @@ class Certifier:
         self.accuracy = accuracy
         self._sizes, self._off_diagonal = abs(program.A), program.off_diagonal_columns()
         self._transpose, self._transposed_sizes = program.A.T, self._sizes.T
+        self._is_always_met = (np.diff(program.A.indptr) == 0) & (program.b > 0)
+        self._is_always_met[: program.cones.end] = False
 
     def feasible(self, x: Array, scaled_sizes: Array) -> Array | None:
         """x without its noise, if that meets every row."""
@@ -92,16 +98,17 @@ class Certifier:
 
         A column's range is used only where that weakens the bound at x by a `negligible` amount.
         """
-        doubtful = np.zeros(len(self.program.cost), bool)
+        z, doubtful = np.where(self._is_always_met, 0, z), np.zeros(len(self.program.cost), bool)
 
         def faults(mend: Callable[[Array], Array], z: Array) -> Array | None:
             z = mend(z)
             _, failing = self._lagrangian(z, x, negligible)
             doubtful[failing] = True
-            outside = self.program.cones.outside_dual(z, CONE_SHARE)
+            outside = self.program.cones.outside_dual(z, min(CONE_SHARE, self.accuracy))
             return outside | (self._sizes @ failing > 0) if failing.any() or outside.any() else None
 
         mends = [self.program.cones.with_valid_offsets] + [self._with_gradients] * bool(self._off_diagonal.size)
+        mends += [self._polished] * (not self.program.cost.any())
         for mend in mends:
             found = _cleaned(z, scaled_sizes <= NOISE, scaled_sizes <= SMALL, partial(faults, mend))
             if found is not None:
@@ -142,6 +149,20 @@ class Certifier:
         for _, rows, columns in self.program.semidefinite_variables():
             z[rows] += residual[columns] / A.data[A.indptr[rows]]
         return z
+
+    def _polished(self, z: Array) -> Array:
+        """With the least relative change that makes ``Aᵀ z`` zero. A solver seldom gets a contradiction so exact."""
+        cones, sizes = self.program.cones, self.dual_sizes(z)
+        scales = 1 / np.where(sizes > 0, sizes, np.inf)
+        scales[self._term_columns] = 0
+        if not np.all(np.abs(scales * (self._transpose @ z)) <= POLISH):
+            return z
+        z = (1 + POLISH) * z
+        z[cones.tied] /= 1 + POLISH
+        weights = cones.dual_sizes(z)
+        equations = scipy.sparse.diags_array(scales) @ self._transpose @ scipy.sparse.diags_array(weights)
+        change = scipy.sparse.linalg.lsqr(equations, scales * (self._transpose @ z), atol=NOISE, btol=NOISE)[0]
+        return cones.with_valid_offsets(z - weights * change)
 
     def _in_matrices(self, sizes: Array) -> Array:
         """An entry of a matrix counts as no smaller than it would be if the diagonal were scaled to 1."""
