@@ -74,3 +74,11 @@ def test_plenty_of_bandwidth_does_not_make_up_for_power(most_bandwidth):
     too_little = cp.Problem(cp.Minimize(0), [*limits, cp.sum(powers) <= 0.99 * least_power])
     too_little.solve(method="cgp")
     assert too_little.status != "optimal"
+
+
+@on_each_curve
+def test_a_floor_a_millionth_below_the_limit_is_not_called_infeasible(curve):
+    b = cp.Variable(nonneg=True)
+    prob = cp.Problem(cp.Minimize(b), [curve(b, 1.0) >= 1 - 1e-6])
+    prob.solve(method="cgp", max_iters=60)
+    assert prob.status != "infeasible"

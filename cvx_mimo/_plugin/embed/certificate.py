@@ -34,7 +34,10 @@ CONE_SHARE = 1e-9
 """Duals may lie outside their cones by this share, since setting noise to zero moves them."""
 
 RAY_ACCURACY = 1e-12
-"""A ray or a contradiction speaks of points at any distance, so rows that differ by little more must count as two."""
+"""A ray speaks of points at any distance, so rows that differ by little more must count as two."""
+
+CONTRADICTION_ACCURACY = 1e-14
+"""So does a contradiction. Near an asymptote it can also be wrong about a limit by the root of this share."""
 
 POLISH = 1e-5
 """A contradiction whose equations hold to this share is worth mending, and is moved so far into its cones for that."""
@@ -161,7 +164,7 @@ class Certifier:
         z[cones.tied] /= 1 + POLISH
         weights = cones.dual_sizes(z)
         equations = scipy.sparse.diags_array(scales) @ self._transpose @ scipy.sparse.diags_array(weights)
-        change = scipy.sparse.linalg.lsqr(equations, scales * (self._transpose @ z), atol=NOISE, btol=NOISE)[0]
+        change = scipy.sparse.linalg.lsqr(equations, scales * (self._transpose @ z), atol=ROUNDING, btol=ROUNDING)[0]
         return cones.with_valid_offsets(z - weights * change)
 
     def _in_matrices(self, sizes: Array) -> Array:

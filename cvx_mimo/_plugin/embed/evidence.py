@@ -10,7 +10,15 @@ from cvx_mimo._conic.program import Program
 from cvx_mimo._conic.ranges import worst_loss
 from cvx_mimo._conic.units import Units
 from cvx_mimo._core.arrays import Array
-from cvx_mimo._plugin.embed.certificate import NOISE, RAY_ACCURACY, ROUNDING, SMALL, Bound, Certifier
+from cvx_mimo._plugin.embed.certificate import (
+    CONTRADICTION_ACCURACY,
+    NOISE,
+    RAY_ACCURACY,
+    ROUNDING,
+    SMALL,
+    Bound,
+    Certifier,
+)
 from cvx_mimo._plugin.embed.decomposition import Decomposition, Point, Verdict
 from cvx_mimo._plugin.embed.rest import Score
 from cvx_mimo._plugin.errors import quote
@@ -53,7 +61,7 @@ class Evidence:
 
     @cached_property
     def of_contradictions(self) -> Certifier:
-        return self._whole.certifier(self._program.without_objective(), RAY_ACCURACY)
+        return self._whole.certifier(self._program.without_objective(), CONTRADICTION_ACCURACY)
 
     @cached_property
     def of_rays(self) -> Certifier:
