@@ -82,3 +82,32 @@ def test_a_floor_a_millionth_below_the_limit_is_not_called_infeasible(curve):
     prob = cp.Problem(cp.Minimize(b), [curve(b, 1.0) >= 1 - 1e-6])
     prob.solve(method="cgp", max_iters=60)
     assert prob.status != "infeasible"
+
+
+LEVELS = {name: lambda level, b, c, curve=curve: level <= curve(b, c) for name, curve in CURVES.items()} | {
+    "exponential cone": lambda level, b, c: cp.constraints.ExpCone(level, b, b + c),
+    "matrix inequality": lambda level, b, c: cp.bmat([[b, level + b], [level + b, b + 2 * c]]) >> 0,
+}
+
+
+@pytest.mark.parametrize("under_curve", LEVELS.values(), ids=LEVELS)
+@pytest.mark.parametrize("most", [1e6, 1e10])
+def test_a_loose_bound_does_not_hide_a_floor_above_the_limit(under_curve, most):
+    b, c, level = cp.Variable(nonneg=True), cp.Variable(), cp.Variable()
+
+    def status(objective, floor):
+        prob = cp.Problem(objective, [under_curve(level, b, c), b <= most, c <= 1, level >= floor])
+        prob.solve(method="cgp")
+        return prob.status
+
+    for objective in (cp.Minimize(0), cp.Maximize(b)):
+        assert status(objective, floor=1.1) not in ("optimal", "unbounded")
+        assert status(objective, floor=0.9) == "optimal"
+
+
+@pytest.mark.parametrize("most", [2e13, 1e15])
+def test_a_power_is_no_rounding_error_beside_a_huge_bandwidth(most):
+    b, power, level = cp.Variable(nonneg=True), cp.Variable(), cp.Variable()
+    prob = cp.Problem(cp.Maximize(b), [level <= -cp.rel_entr(b, b + power), b <= most, power <= 1, level >= 1.02])
+    prob.solve(method="cgp", max_iters=60)
+    assert prob.status != "optimal"

@@ -26,6 +26,8 @@ from cvx_mimo._core.arrays import Array, herm
 BEND_RANGE = (0.3, 3.0)
 """How far the cone's curvature may take r or p from its linear forecast. Anything more goes into the residual."""
 
+LOG_ROUNDING = 4 * np.finfo(float).eps
+
 
 class LogDet(Cone):
     """Rows ``(t, v, S)``, where S is laid out as in its `matrix` cone."""
@@ -48,7 +50,10 @@ class LogDet(Cone):
         widest[:, self.matrix.diagonal] += self.matrix.margins(s[:, 2:], allowance[:, 2:])
         ends = np.array([s[:, 1] + allowance[:, 1], s[:, 1] - allowance[:, 1]])
         with np.errstate(all="ignore"):
-            most = np.where(ends > 0, ends * (self._log_det(widest) - self.side * np.log(ends)), 0)
+            # A huge second row magnifies the logarithm's rounding, so that is kept small and counts against s.
+            unit = np.where(ends[0] > 0, ends[0], 1)
+            logs = self._log_det(widest / unit[:, None]) - self.side * np.log(ends / unit) - LOG_ROUNDING
+            most = np.where(ends > 0, ends * logs, 0)
         is_met = (ends[0] >= 0) & (s[:, 0] - allowance[:, 0] <= np.fmax(*most))
         return ~is_met | self.matrix.misses(s[:, 2:], allowance[:, 2:])
 

@@ -19,8 +19,10 @@ import numpy as np
 import scipy.sparse.linalg
 
 from cvx_mimo._conic.cones.log_det import LogDet
+from cvx_mimo._conic.product import Sparse
 from cvx_mimo._conic.program import Program
 from cvx_mimo._conic.ranges import implied_ranges
+from cvx_mimo._conic.units import row_maxima, row_of_entries
 from cvx_mimo._core.arrays import Array
 from cvx_mimo._plugin.embed.subproblem import Subproblem
 
@@ -41,6 +43,12 @@ CONTRADICTION_ACCURACY = 1e-14
 
 POLISH = 1e-5
 """A contradiction whose equations hold to this share is worth mending, and is moved so far into its cones for that."""
+
+MOST_SPREAD = 1e2
+"""A term this many times another of its row earns slack that is still only 1e-5 of the smaller one."""
+
+RESIDUE = 1e-13
+"""A coefficient and its term under this share of their row are a rounded zero, such as the cosine of a right angle."""
 
 ROUNDING = 4 * np.finfo(float).eps
 IDLE_ROUNDING = 1e-13
@@ -82,9 +90,20 @@ class Certifier:
             return False
         allowance = self.accuracy * (self._sizes @ np.minimum(sizes, ordinary) + np.abs(program.b))
         # Still further out, rounding alone could put x in a cone.
-        margins = ROUNDING * (self._sizes @ sizes) * program.cones.inward(len(program.b))
-        margins[: program.cones.equalities] = 0
+        rounding, equalities = ROUNDING * (self._sizes @ sizes), slice(program.cones.equalities)
+        margins = rounding * program.cones.inward(len(program.b))
+        margins[equalities] = 0
+        allowance[equalities] += rounding[equalities]
         return bool(program.cones.outside(program.A @ x + program.b - margins, allowance).any())
+
+    def may_hide_small_terms(self, x: Array, ordinary: Array) -> bool:
+        """Whether x breaks a row once all slack is too small to hide the least term of any row.
+
+        One row's error passes on to others through helper variables, so the widest row sets the slack of all.
+        """
+        sizes = np.minimum(self._in_matrices(np.abs(x)), ordinary)
+        spread = _widest_spread(self._sizes, self.program.b, sizes, ordinary)
+        return spread > MOST_SPREAD and self.is_feasible_only_by_its_size(x, sizes * MOST_SPREAD / spread)
 
     def recession(self, direction: Array, is_small: Array) -> Array | None:
         """`direction` without its small entries, if no step along that leaves the rest or raises the cost."""
@@ -200,6 +219,16 @@ class Certifier:
             least_cost += residual[is_confined] @ ends[is_confined]
             residual[is_confined], failing[is_confined] = 0, False
         return Bound(float(program.offset - program.b @ z + least_cost), z, term_duals, residual), failing
+
+
+def _widest_spread(A: Sparse, b: Array, sizes: Array, ordinary: Array) -> float:
+    """The most that a row's largest term, at these `sizes`, outweighs its constant or a term of `ordinary` size."""
+    rows, terms = row_of_entries(A), A.data * ordinary[A.indices]
+    is_residue = terms <= RESIDUE * row_maxima(A, ordinary)[rows]
+    is_residue &= A.data <= RESIDUE * row_maxima(A, np.ones(len(sizes)))[rows]
+    least = np.where(b != 0, np.abs(b), np.inf)
+    np.minimum.at(least, rows[~is_residue], terms[~is_residue])
+    return float(np.max(row_maxima(A, sizes) / least, initial=1))
 
 
 def _cleaned(vector: Array, is_noise: Array, is_small: Array, faults: Callable[[Array], Array | None]) -> Array | None:

@@ -35,6 +35,7 @@ class Verdict(NamedTuple):
         bound: The last that was proven.
         allowance: The gap that counts as closed.
         direction: In which the points kept growing at no cost, if they did.
+        needs_inner_point: Whether `point` uses slack that may hide a small term, so that there may be no point at all.
     """
 
     status: str
@@ -45,6 +46,7 @@ class Verdict(NamedTuple):
     bound: Bound | None = None
     allowance: float = 0.0
     direction: Array | None = None
+    needs_inner_point: bool = False
 
     @property
     def is_proven(self) -> bool:

@@ -37,6 +37,7 @@ DRIFT = 1e3  # terms this many times their first guess may have grown only becau
 LEAST_SLOPE = 1e3 * RAY_ACCURACY  # of the cost's terms: more than a ray can gain from the slack in its rows
 NO_WORSE = 1e-4  # of the objective's terms: a later point is the more accurate, unless it has lost this much
 
+TOO_LARGE = "the solver's point has grown so large that its errors hide a constraint"
 NEARLY_PARALLEL = "some channels are too nearly parallel to tell apart, and no limit on the power makes that harmless"
 
 
@@ -53,6 +54,7 @@ class Evidence:
         # An unbounded model is solved again without its objective, for a point. A null may also have erased the cost.
         self._has_objective = bool(program.cost.any() or not whole.rest.program.cost.any())
         self._first_units = whole.first_units = whole.first_units or units
+        self._ordinary = MOST_WIDENING * self._first_units.columns
         self.of_optima = whole.certifier(program, whole.accuracy)
         self._feasible: tuple[Point, Score] | None = None
         self._bound: tuple[Bound, float] | None = None  # with the objective's unit in its solve
@@ -69,8 +71,10 @@ class Evidence:
 
     def take_point(self, point: Point) -> bool:
         """Keeps `point` if it is feasible in the user's own model; returns whether it is."""
-        if self.of_optima.is_feasible_only_by_its_size(point.x, MOST_WIDENING * self._first_units.columns):
-            self.doubt = "the solver's point has grown so large that its errors hide a constraint"
+        has_drifted = self.of_optima.is_feasible_only_by_its_size(point.x, self._ordinary)
+        needs_no_slack = not self._program.cost.any()
+        if has_drifted or (needs_no_slack and self.of_optima.may_hide_small_terms(point.x, self._ordinary)):
+            self.doubt = TOO_LARGE
             return False
         score = self._whole.rest.score(point.x, point.visit.answer, point.fixed)
         if not self._program.cost.any():
@@ -106,7 +110,8 @@ class Evidence:
         if self._loss_in_faint_directions(bound, with_objective=self._has_objective) > allowance:
             self.doubt = NEARLY_PARALLEL
             return None
-        return Verdict(cp.OPTIMAL, units, "", point, score.value, bound, allowance)
+        verdict = Verdict(cp.OPTIMAL, units, "", point, score.value, bound, allowance)
+        return verdict._replace(needs_inner_point=self.of_optima.may_hide_small_terms(point.x, self._ordinary))
 
     def _loss_in_faint_directions(self, bound: Bound, *, with_objective: bool) -> float:
         program = self._program if with_objective else self._program.without_objective()

@@ -12,6 +12,7 @@ from cvx_mimo._conic.slow_growth import without_outgrown_limits
 from cvx_mimo._conic.units import Units
 from cvx_mimo._core.arrays import Array
 from cvx_mimo._plugin.embed.decomposition import Decomposition, Verdict
+from cvx_mimo._plugin.embed.evidence import TOO_LARGE
 from cvx_mimo._plugin.embed.rounds import Rounds
 from cvx_mimo._plugin.embed.solvers import INTERIOR_POINT, Solver
 from cvx_mimo._plugin.embed.whole_program import WholeProgram
@@ -21,7 +22,23 @@ WHOLE_RUNS = 2  # the second has the units that the first has found
 
 
 def solve_continuous(whole: Decomposition, program: Program, fixed: Array) -> Verdict:
-    """One solve, with any integers `fixed` or else relaxed. Attempts that prove nothing are followed by others."""
+    """One solve, with any integers `fixed` or else relaxed."""
+    verdict = _first_proof(whole, program, fixed)
+    if not verdict.needs_inner_point:
+        return verdict
+    # An optimum lies on the edge of its cones. Without the objective a solver ends inside them, and needs no slack.
+    feasibility = _first_proof(whole, program.without_objective(), fixed)
+    if feasibility.status == cp.OPTIMAL:
+        return verdict
+    if feasibility.status == cp.INFEASIBLE:
+        return feasibility
+    if feasibility.status == cp.USER_LIMIT:
+        return verdict._replace(status=cp.USER_LIMIT)
+    return verdict._replace(status=cp.OPTIMAL_INACCURATE, remark=TOO_LARGE)
+
+
+def _first_proof(whole: Decomposition, program: Program, fixed: Array) -> Verdict:
+    """Attempts that prove nothing are followed by others."""
     verdicts: list[Verdict] = []
     for verdict in _attempts(whole, program, fixed, verdicts):
         if verdict.is_proven:
