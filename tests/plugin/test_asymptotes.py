@@ -58,6 +58,15 @@ def test_a_floor_above_the_limit_is_never_met(curve, floor):
         assert prob.status not in ("optimal", "unbounded")
 
 
+def test_a_point_that_drifts_off_far_below_its_floor_is_not_returned():
+    b, power, other_power = cp.Variable(nonneg=True), cp.Variable(), cp.Variable()
+    limits = [-cp.rel_entr(b, b + power) >= 1.3, power <= 1, other_power <= 1]
+    prob = cp.Problem(cp.Maximize(cm.sum_capacity([[[1.0]]], other_power)), limits)
+    prob.solve(method="cgp")
+    assert prob.status in ("infeasible", "infeasible_inaccurate")
+    assert b.value is None
+
+
 def test_a_floor_just_below_the_limit_is_met_far_away():
     b, shortfall = cp.Variable(), 1e-4
     prob = cp.Problem(cp.Minimize(b), [CURVES["norm"](b, 1.0) >= 1 - shortfall])

@@ -13,6 +13,7 @@ from cvx_mimo._core.solutions import Settings
 from cvx_mimo._plugin.embed.capacities import Capacities
 from cvx_mimo._plugin.embed.certificate import Bound
 from cvx_mimo._plugin.embed.decomposition import Decomposition, Verdict
+from cvx_mimo._plugin.embed.evidence import TOO_LARGE
 from cvx_mimo._plugin.embed.integers import Search
 from cvx_mimo._plugin.embed.parts import Parts
 from cvx_mimo._plugin.embed.region import Region
@@ -91,7 +92,9 @@ def _unbounded_if_feasible(unbounded: Verdict, feasibility: Verdict) -> Verdict:
 def _written(parts: Parts, whole: Decomposition, verdict: Verdict) -> tuple[Outcome, bool]:
     """Writes the answer into the model. Also returns whether the user's own duals prove an optimum."""
     rest, outcome = whole.rest, Outcome(verdict.status, whole.rounds, remark=verdict.remark, algorithm=whole.algorithm)
-    if verdict.point is None:
+    # A point that is feasible only by its size may be far outside the model.
+    has_only_drifted = verdict.remark == TOO_LARGE and verdict.value == np.inf
+    if verdict.point is None or has_only_drifted:
         if verdict.status == cp.OPTIMAL_INACCURATE:  # CVXPY has no status for neither a point nor a reason
             outcome = outcome._replace(status=cp.INFEASIBLE_INACCURATE, remark=f"no point was found: {verdict.remark}")
         return outcome, True

@@ -34,7 +34,7 @@ def solve_continuous(whole: Decomposition, program: Program, fixed: Array) -> Ve
         return feasibility
     if feasibility.status == cp.USER_LIMIT:
         return verdict._replace(status=cp.USER_LIMIT)
-    return verdict._replace(status=cp.OPTIMAL_INACCURATE, remark=TOO_LARGE)
+    return Verdict(cp.OPTIMAL_INACCURATE, verdict.units, TOO_LARGE)
 
 
 def _first_proof(whole: Decomposition, program: Program, fixed: Array) -> Verdict:
