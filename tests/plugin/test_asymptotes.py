@@ -120,3 +120,13 @@ def test_a_power_is_no_rounding_error_beside_a_huge_bandwidth(most):
     prob = cp.Problem(cp.Maximize(b), [level <= -cp.rel_entr(b, b + power), b <= most, power <= 1, level >= 1.02])
     prob.solve(method="cgp", max_iters=60)
     assert prob.status != "optimal"
+
+
+def test_an_equality_between_huge_powers_is_held_only_to_its_rounding():
+    H, floor = cm.rayleigh(3, 2, 3, rng=0), 3 * np.log(1e14)
+    powers, drawn = cp.Variable(3, nonneg=True), cp.Variable()
+    floors = [cm.sum_capacity(H[cell : cell + 2], powers[cell]) >= floor for cell in range(2)]
+    prob = cp.Problem(cp.Minimize(drawn), [drawn == cp.sum(powers) / 0.35 + 10, *floors])
+    prob.solve(method="cgp")
+    assert prob.status == "optimal"
+    assert [cm.solve(H[cell : cell + 2], powers.value[cell]).value for cell in range(2)] == approx([floor] * 2)
