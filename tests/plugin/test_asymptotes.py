@@ -114,6 +114,15 @@ def test_a_loose_bound_does_not_hide_a_floor_above_the_limit(under_curve, most):
         assert status(objective, floor=0.9) == "optimal"
 
 
+@pytest.mark.parametrize("under_curve", LEVELS.values(), ids=LEVELS)
+def test_an_unproven_point_under_a_loose_bound_is_not_offered_for_a_floor_above_the_limit(under_curve):
+    b, c, level = cp.Variable(nonneg=True), cp.Variable(), cp.Variable()
+    prob = cp.Problem(cp.Minimize(b), [under_curve(level, b, c), b <= 1e13, c <= 1, level >= 1.5])
+    prob.solve(method="cgp")
+    assert prob.status in ("infeasible", "infeasible_inaccurate")
+    assert level.value is None
+
+
 @pytest.mark.parametrize("most", [2e13, 1e15])
 def test_a_power_is_no_rounding_error_beside_a_huge_bandwidth(most):
     b, power, level = cp.Variable(nonneg=True), cp.Variable(), cp.Variable()

@@ -110,8 +110,12 @@ class Evidence:
         if self._loss_in_faint_directions(bound, with_objective=self._has_objective) > allowance:
             self.doubt = NEARLY_PARALLEL
             return None
-        verdict = Verdict(cp.OPTIMAL, units, "", point, score.value, bound, allowance)
-        return verdict._replace(needs_inner_point=self.of_optima.may_hide_small_terms(point.x, self._ordinary))
+        return self._with_need_of_inner_point(Verdict(cp.OPTIMAL, units, "", point, score.value, bound, allowance))
+
+    def _with_need_of_inner_point(self, verdict: Verdict) -> Verdict:
+        if verdict.point is None or verdict.status == cp.USER_LIMIT:
+            return verdict
+        return verdict._replace(needs_inner_point=self.of_optima.may_hide_small_terms(verdict.point.x, self._ordinary))
 
     def _loss_in_faint_directions(self, bound: Bound, *, with_objective: bool) -> float:
         program = self._program if with_objective else self._program.without_objective()
@@ -181,11 +185,11 @@ class Evidence:
         bound = None if self._bound is None else self._bound[0]
         remark = "" if status == cp.USER_LIMIT else _in_words(self.doubt)
         if self._feasible is None:
-            return Verdict(status, units, remark, latest, np.inf, bound)
+            return self._with_need_of_inner_point(Verdict(status, units, remark, latest, np.inf, bound))
         point, score = self._feasible
         if bound is not None and self._gap < np.inf:
             bound = bound._replace(value=min(bound.value, score.value - self._gap))
-        return Verdict(status, units, remark, point, score.value, bound)
+        return self._with_need_of_inner_point(Verdict(status, units, remark, point, score.value, bound))
 
 
 def largest_product(costs: Array, amounts: Array) -> float:
